@@ -1,0 +1,1 @@
+"""Proteins: structure files, manifolds, weights and spectra."""

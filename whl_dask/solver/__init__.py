@@ -1,0 +1,1 @@
+"""Lowest eigenvalues of sparse symmetric problems."""
