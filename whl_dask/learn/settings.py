@@ -1,0 +1,60 @@
+"""Every choice of a cross-validation, as one frozen value. Imports only the standard library."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from whl_dask.errors import ParameterError
+
+LEVELS = ("protein", "atom")
+MODELS = ("gbr", "hist")
+
+#: scikit-learn seeds its generators with 32 bits.
+MAX_SEED = 2**32 - 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything that, with the data, decides the scores of a cross-validation.
+
+    Attributes
+    ----------
+    features
+        Name of the feature set. ``whl`` is β₀ and the lowest non-zero eigenvalues.
+    level
+        ``protein`` keeps the atoms of a protein in one fold; ``atom`` deals them out singly.
+    modes
+        Number of eigenvalues per atom (k). None stands for all that are stored.
+    model
+        ``gbr`` is the paper's regressor; ``hist`` is much quicker.
+    folds
+        Number of folds.
+    seed
+        Seeds both the shuffle before the split and the regressor.
+    """
+
+    features: str = "whl"
+    level: str = "protein"
+    modes: int | None = None
+    model: str = "gbr"
+    folds: int = 10
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, choices in (("level", LEVELS), ("model", MODELS)):
+            if getattr(self, name) not in choices:
+                raise ParameterError(
+                    f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
+                )
+        if self.modes is not None:
+            self._require_whole("modes", lowest=1)
+        self._require_whole("folds", lowest=2)
+        self._require_whole("seed", lowest=0)
+        if self.seed > MAX_SEED:
+            raise ParameterError(f"seed must be at most {MAX_SEED}, not {self.seed}")
+
+    def _require_whole(self, name: str, lowest: int) -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+            raise ParameterError(f"{name} must be a whole number from {lowest} up, not {value!r}")
+        # NumPy's integers do not serialise to JSON.
+        object.__setattr__(self, name, int(value))
