@@ -1,0 +1,1 @@
+"""Weighted Hodge Laplacians of shapes on a Cartesian grid."""
