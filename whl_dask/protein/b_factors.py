@@ -12,6 +12,7 @@ _PREDICTOR = (
     r"|CHAI-?1|PROTENIX)"
 )
 _REFINES_B = re.compile(r"X-?RAY|DIFFRACTION|CRYSTALLOGRAPHY|MICROSCOPY|CRYO-?EM")
+_MENTIONS_EXPERIMENT = re.compile(r"\b(?:X-RAY|CRYSTAL|CRYO-?EM|MOLECULAR REPLACEMENT)\b")
 _NMR = re.compile(r"\bNMR\b|NUCLEAR MAGNETIC RESONANCE")
 _NMR_REMARK = re.compile(r"^ 21[05] ", re.MULTILINE)
 _COMPUTED = re.compile(r"THEORETICAL|PREDICT|COMPUTATION|INTEGRATIVE|SOLUTION SCATTERING")
@@ -64,7 +65,8 @@ def _header_objection(header: Header) -> str | None:
         return None
     if _NMR.search(header.method):
         return _FROM_NMR
-    mentions_predictor = _MENTIONS_PREDICTOR.search(f"{header.title}\n{header.remarks}")
+    free_text = f"{header.title}\n{header.remarks}"
+    mentions_predictor = _MENTIONS_PREDICTOR.search(free_text)
     if _COMPUTED.search(header.method):
         computed = "the file is a computed model, whose B column holds no B-factors"
         return _PLDDT if mentions_predictor else computed
@@ -75,8 +77,8 @@ def _header_objection(header: Header) -> str | None:
         return None
     if _NMR_REMARK.search(header.remarks):
         return _FROM_NMR
-    if header.has_cell:
-        return _PLDDT if "PLDDT" in header.remarks else None
+    if header.has_cell or _MENTIONS_EXPERIMENT.search(free_text):
+        return _PLDDT if "PLDDT" in free_text else None
     if mentions_predictor:
         return _PLDDT
     return _FROM_NMR if _NMR.search(header.title) else None

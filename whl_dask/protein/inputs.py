@@ -95,7 +95,7 @@ def find_inputs(inputs: Sequence[str | Path], ids: Sequence[str] | None = None) 
     """
     problems = []
     claims: dict[str, list[Path]] = {}
-    for given in dict.fromkeys(map(os.fspath, inputs)):
+    for given in dict.fromkeys(str(each) for each in inputs):
         try:
             with naming(given):
                 paths = _expand(given)

@@ -62,7 +62,9 @@ def _atoms(model: str) -> Atoms:
         return np.strings.strip(field(first, last)).astype(np.str_)
 
     positions = np.column_stack([to_floats(field(first, first + 7)) for first in (31, 39, 47)])
-    if (damaged := np.isnan(positions).any(axis=1)).any():
+    # A number too wide for its field pushes z into column 55, and may leave every field readable.
+    shifted = (field(51, 51) != b".") & np.strings.isdigit(field(55, 55))
+    if (damaged := np.isnan(positions).any(axis=1) | shifted).any():
         record = lines[damaged.argmax()].decode()
         line = model.count("\n", 0, model.index(record))
         raise InputError(

@@ -31,7 +31,7 @@ def protein_residues(residues: list[Residue]) -> list[Residue]:
         if _is_chain([residues[index] for index in members]):
             for index in members:
                 keep[index] = True
-        else:
+        elif len(members) == 1 or not any(residues[index].free_acid for index in members):
             loose.extend(members)
 
     if not any(keep):
@@ -118,14 +118,19 @@ def _continues_chain(before: Residue | None, residue: Residue, after: Residue | 
     """Whether a residue with no bond to a chain is one whose neighbours were not modelled."""
     if before is not None and before.free_acid:
         before = None
-    gap_before = residue.number - before.number if before else -1
-    gap_after = after.number - residue.number if after else -1
     if residue.free_acid:
-        # The last residue after a gap, unless its number leaves no room for a gap.
-        return not residue.hetero and is_amino_acid(residue.name) and 1 < gap_before <= _LONGEST_GAP
-    if gap_before >= 0 and gap_after >= 0:
+        return not residue.hetero and is_amino_acid(residue.name) and _reaches(before, residue)
+    if before and after and before.number <= residue.number <= after.number:
         return True
     # A chain's standard residues are never HETATM, and an unknown name needs a bond.
     if is_standard(residue.name) or not is_amino_acid(residue.name):
         return False
-    return 0 < gap_before <= _LONGEST_GAP or 0 < gap_after <= _LONGEST_GAP
+    return _reaches(before, residue) or _reaches(residue, after)
+
+
+def _reaches(first: Residue | None, second: Residue | None) -> bool:
+    """Whether the residues that the numbering leaves out could span the distance between two."""
+    if first is None or second is None:
+        return False
+    steps = second.number - first.number
+    return 0 < steps <= _LONGEST_GAP and math.dist(first.ca, second.ca) < steps * _ALPHA_STEP

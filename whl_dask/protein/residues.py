@@ -98,6 +98,8 @@ def _conformers(atoms: Atoms, indices: NDArray[np.intp]) -> Iterator[Residue]:
         traced = n is None and c is None and size[row] <= 2 * alpha_count[row]
         if residue_names.is_cap_or_cofactor(name) or _is_ion(name, atoms.element[atom], traced):
             continue
+        if atoms.hetero[atom] and not atoms.residue_number[atom]:
+            continue  # In mmCIF only a polymer has to be numbered.
         yield Residue(
             atom=atom,
             name=name,

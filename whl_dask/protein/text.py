@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from whl_dask.errors import InputError
 MAX_FILE_BYTES = 256 * 2**20
 """Largest file that is read, before and after decompression. A ribosome takes about 30 MiB."""
 
+# What ``grep --color=always ATOM`` leaves around each match.
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*[mK]")
 _GZIP = b"\x1f\x8b"
 _OTHER_ARCHIVES = {b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip", b"(\xb5/\xfd": "zstd"}
 # The mark of UTF-32-LE begins with that of UTF-16-LE, so it has to be tried first.
@@ -62,6 +65,7 @@ def decode(raw: bytes) -> str:
             # One character per byte keeps the columns of any legacy code page in place.
             text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\r\n", "\n")
+    text = _COLOUR_CODE.sub("", text)
     text = text.rstrip("\0\x1a").replace("\r", "\n").replace("\0", "\n")
     if not text or text.isspace():
         raise InputError("the file is empty")
