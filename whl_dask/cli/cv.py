@@ -1,0 +1,126 @@
+"""The ``cv`` command."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from whl_dask.cli.common import (
+    cluster_options,
+    counted,
+    json_option,
+    one_line,
+    print_json,
+    progress_bars,
+)
+from whl_dask.learn.settings import LEVELS, MODELS, Settings
+
+if TYPE_CHECKING:
+    from whl_dask.jobs.cross_validate import Result
+
+_ADVICE = {
+    "protein": (
+        "To ask which parts of one protein move, read the within-protein PCC. The pooled PCC is "
+        "the paper's measure: it also rewards guessing each protein's overall B, and it varies "
+        "widely between folds, so quote it with its spread."
+    ),
+    "atom": (
+        "At atom level the model has seen other atoms of the same protein, so the pooled PCC "
+        "mostly measures recognising the protein. To ask which parts of a new protein move, use "
+        "--level protein and read the within-protein PCC."
+    ),
+}
+
+
+@click.command(
+    short_help="Cross-validate the prediction of B-factors from a store.",
+    context_settings={"show_default": True},
+)
+@click.argument("store")
+@click.option(
+    "--features",
+    default=Settings.features,
+    metavar="NAME",
+    help="Feature set: whl is the number of components and the eigenvalues.",
+)
+@click.option(
+    "--level",
+    type=click.Choice(LEVELS),
+    default=Settings.level,
+    help="Hold out whole proteins, or single atoms.",
+)
+@click.option("--modes", type=int, metavar="K", help="Eigenvalues per atom.  [default: all stored]")
+@click.option(
+    "--model",
+    type=click.Choice(MODELS),
+    default=Settings.model,
+    help="The paper's gradient boosting, or histogram boosting for a quick look.",
+)
+@click.option("--folds", default=Settings.folds, metavar="N", help="Number of folds.")
+@click.option("--seed", default=Settings.seed, metavar="S", help="Seed of the split and the model.")
+@cluster_options
+@json_option
+def cv(
+    store: str, workers: int | None, scheduler: str | None, as_json: bool, **settings: Any
+) -> None:
+    """Cross-validate the prediction of B-factors from a store.
+
+    Reports Pearson correlations (PCC) on atoms that the model has not seen. Atoms without a real
+    B-factor are left out.
+    """
+    from whl_dask.jobs.cluster import connect
+    from whl_dask.jobs.cross_validate import cross_validate, plan_folds
+
+    plan = plan_folds(store, Settings(**settings))
+    with connect(workers, scheduler) as client, progress_bars() as progress:
+        result = cross_validate(plan, client=client, progress=progress)
+    if as_json:
+        print_json(_document(result))
+    else:
+        print_scores(result)
+
+
+def _document(result: "Result") -> dict[str, Any]:
+    plan = result.plan
+    return {
+        **asdict(result.scores),
+        "proteins": plan.split.proteins,
+        "atoms": plan.split.rows.size,
+        "atoms_unlabelled": plan.split.unlabelled,
+        "store": plan.store,
+        "version": plan.version,
+        **asdict(plan.settings),
+    }
+
+
+def print_scores(result: "Result") -> None:
+    """Show on standard output what was run, its scores, and how to read them."""
+    plan, scores = result.plan, result.scores
+    settings, split = plan.settings, plan.split
+    assert settings.modes is not None
+    size = f"{counted(split.proteins, 'protein')}, {counted(split.rows.size, 'atom')}"
+    click.echo(f"Version {plan.version} of {one_line(plan.store)}: {size}.")
+    if split.unlabelled:
+        click.echo(f"Left out: {counted(split.unlabelled, 'atom')} without a B-factor.")
+    click.echo(
+        f"{settings.folds} folds at {settings.level} level; features {settings.features}, "
+        f"{counted(settings.modes, 'mode')}, model {settings.model}, seed {settings.seed}.\n"
+    )
+
+    folds = sum(pcc is not None for pcc in scores.pcc_folds)
+    spread = "" if scores.pcc_sd is None else f" (SD {scores.pcc_sd:.3f})"
+    pooled = _mean(scores.pcc, folds, settings.folds, "fold") + spread
+    within = _mean(scores.pcc_within, scores.proteins_scored, split.proteins, "protein")
+    click.echo(f"  Pooled PCC          {pooled}\n  Within-protein PCC  {within}\n")
+
+    advice = _ADVICE[settings.level]
+    if folds < settings.folds or scores.proteins_scored < split.proteins:
+        advice += " A PCC is undefined, and skipped, where labels or predictions do not vary."
+    click.echo(click.wrap_text(advice))
+
+
+def _mean(value: float | None, defined: int, total: int, noun: str) -> str:
+    if value is None:
+        return "undefined"
+    some = f"{defined:,} of " if defined < total else ""
+    return f"{value:6.3f}  mean of {some}{counted(total, noun)}"
