@@ -1,0 +1,24 @@
+"""The command line. Commands import what they need when they run, so that ``--help`` is quick."""
+
+import click
+
+from whl_dask._version import __version__
+from whl_dask.cli.build import build
+from whl_dask.cli.common import Commands
+from whl_dask.cli.cv import cv
+from whl_dask.cli.demo import demo
+from whl_dask.cli.info import info
+
+__all__ = ["main"]
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="whl-dask")
+def main() -> None:
+    """Compute, store and learn from weighted Hodge Laplacian spectra of proteins."""
+
+
+main.add_command(build)
+main.add_command(cv)
+main.add_command(demo)
+main.add_command(info)

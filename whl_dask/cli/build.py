@@ -1,0 +1,130 @@
+"""The ``build`` command."""
+
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from whl_dask.cli.common import (
+    F,
+    cluster_options,
+    counted,
+    json_option,
+    one_line,
+    print_json,
+    progress_bars,
+    tell,
+)
+from whl_dask.protein.parameters import MASSES, TOLERANCES, Parameters
+
+if TYPE_CHECKING:
+    from whl_dask.jobs.build import BuildReport
+
+_CHOICES = {"mass": MASSES, "solver": tuple(TOLERANCES)}
+_HELP = {
+    "modes": "Non-zero eigenvalues per atom.",
+    "mass": "Mass matrix of the eigenproblem.",
+    "solver": "Eigensolver.",
+    "spacing": "Side of a grid cube, in Å.",
+    "density_width": "Width of each atom's Gaussian in the level set, in Å.",
+    "isovalue": "Level of the density that bounds the manifold.",
+    "nudge": "Least size of a level-set value, as a share of the spacing.",
+    "weight_width": "Width of each neighbour's Gaussian in the weight, in Å.",
+    "weight_decay": "Distance over which a neighbour's share of the weight falls off, in Å.",
+    "weight_cutoff": "Only atoms this near contribute to a weight, in Å.",
+}
+
+
+def parameter_options(command: F) -> F:
+    """Add a flag for each field of `Parameters`. Its value is None unless it is given."""
+    for field in reversed(fields(Parameters)):
+        command = click.option(
+            f"--{field.name.replace('_', '-')}",
+            type=click.Choice(_CHOICES[field.name]) if field.name in _CHOICES else field.type,
+            help=f"{_HELP[field.name]}  [default: {field.default}]",
+        )(command)
+    return command
+
+
+@click.command(short_help="Compute the spectra of structure files into a store.")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--store", required=True, metavar="STORE", help="Folder or URL to create or add to.")
+@click.option("--ids", metavar="FILE", help="Keep only the proteins listed here, in this order.")
+@click.option("--chains", metavar="A,B", multiple=True, help="Keep only these chains.")
+@parameter_options
+@cluster_options
+@json_option
+def build(
+    inputs: tuple[str, ...],
+    store: str,
+    ids: str | None,
+    chains: tuple[str, ...],
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Compute the spectra of structure files into a store.
+
+    Each INPUT is a PDB or mmCIF file, a folder or a glob. Only what the store lacks is computed,
+    so run the same command again to finish an interrupted build. On an existing store, a
+    parameter that is not given is the store's own.
+    """
+    from whl_dask.jobs.build import build as run_build
+    from whl_dask.jobs.cluster import connect
+    from whl_dask.protein.inputs import read_ids
+    from whl_dask.store.catalog import settle_parameters
+    from whl_dask.store.location import Location
+
+    given = {name: value for name, value in settings.items() if value is not None}
+    parameters = settle_parameters(Location.of(store), **given)
+    listed = None if ids is None else read_ids(ids)
+    with connect(workers, scheduler) as client, progress_bars() as progress:
+        report = run_build(
+            inputs,
+            store,
+            client=client,
+            parameters=parameters,
+            ids=listed,
+            chains=[name.strip() for value in chains for name in value.split(",")] or None,
+            progress=progress,
+        )
+    tell_problems(report)
+    if as_json:
+        print_json(asdict(report))
+    else:
+        print_report(report)
+    if report.failed:
+        raise SystemExit(1)
+
+
+def tell_problems(report: "BuildReport") -> None:
+    """On standard error, one line per cause of missing B-factors and one per failure."""
+    by_note: dict[str, list[str]] = {}
+    for name, note in report.b_factor_notes.items():
+        by_note.setdefault(note, []).append(name)
+    for note, names in by_note.items():
+        more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
+        tell(
+            f"Note: {', '.join(names[:10])}{more}: {note.rstrip('.')}. "
+            "Those B-factors are stored as NaN, and cv leaves their rows out."
+        )
+    for failure in report.failures:
+        tell(f"Error: {failure.message}")
+
+
+def print_report(report: "BuildReport") -> None:
+    """Sum up a build on standard output."""
+    click.echo(
+        f"{report.computed:,} computed, {report.reused:,} reused, {report.failed:,} failed "
+        f"in {report.seconds:,.1f} s."
+    )
+    if report.version is None:
+        click.echo("No version was published.")
+    else:
+        start = "Published version" if report.published else "No change to version"
+        size = f"{counted(report.proteins, 'protein')}, {counted(report.atoms, 'atom')}"
+        click.echo(f"{start} {report.version} of {one_line(report.store)}: {size}.")
+    if report.computed and report.peak_memory:
+        peak = max(report.peak_memory.values()) / 2**20
+        click.echo(f"Peak memory of a worker: {peak:,.0f} MiB.")

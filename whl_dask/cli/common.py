@@ -1,0 +1,137 @@
+"""What the commands share: options, progress bars, messages and the handling of errors."""
+
+import errno
+import json
+import math
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import click
+
+from whl_dask.errors import WhlError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object on standard output."
+)
+
+
+def cluster_options(command: F) -> F:
+    """Add ``--workers`` and ``--scheduler``, the arguments of `jobs.cluster.connect`."""
+    command = click.option(
+        "--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler instead."
+    )(command)
+    return click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Worker processes to start here.  [default: one per core]",
+    )(command)
+
+
+class Commands(click.Group):
+    """A group whose commands end in one line, not a traceback, when the fault is not a bug."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _exit_on_sigterm():
+                return super().invoke(ctx)
+        except WhlError as error:
+            raise click.ClickException(one_line(str(error))) from error
+        except OSError as error:
+            if error.errno == errno.EPIPE:
+                raise  # As in `whl-dask info STORE | head`, which click ends quietly.
+            named = error.filename is not None and error.strerror
+            message = f"{error.filename}: {error.strerror}" if named else str(error)
+            raise click.ClickException(one_line(message or type(error).__name__)) from error
+
+
+@contextmanager
+def _exit_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM as on Ctrl-C, so that a cluster we started is shut down."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def one_line(text: str) -> str:
+    """Spell out line breaks and control characters, such as a file's name may hold."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def tell(message: str) -> None:
+    """Print one line of plain text on standard error."""
+    click.echo(one_line(message), err=True)
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    """Print strict JSON on standard output: NaN and infinity become null."""
+    click.echo(json.dumps(_finite(document), indent=2, allow_nan=False))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 protein" and "3,460 proteins"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Give a function of (stage, done, total) that shows progress on standard error.
+
+    A terminal gets one bar per stage. A log gets one line per tenth of a stage.
+    """
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+    if not console.is_interactive:
+        yield _progress_lines()
+        return
+    bars = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        console=console,
+        redirect_stdout=False,
+        speed_estimate_period=600,
+    )
+    stages: dict[str, progress.TaskID] = {}
+
+    def update(stage: str, done: int, total: int) -> None:
+        if stage not in stages:
+            stages[stage] = bars.add_task(stage, total=total)
+        bars.update(stages[stage], completed=done, total=total)
+
+    with bars:
+        yield update
+
+
+def _progress_lines() -> Callable[[str, int, int], None]:
+    tenths: dict[str, int] = {}
+
+    def update(stage: str, done: int, total: int) -> None:
+        if total and 10 * done // total > tenths.get(stage, 0):
+            tenths[stage] = 10 * done // total
+            tell(f"{stage}: {done:,}/{total:,}")
+
+    return update

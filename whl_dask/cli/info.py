@@ -1,0 +1,56 @@
+"""The ``info`` command."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from whl_dask.cli.common import counted, json_option, one_line, print_json
+
+
+@click.command()
+@click.argument("store")
+@json_option
+def info(store: str, as_json: bool) -> None:
+    """Describe a store: its size, parameters, inputs and versions."""
+    from whl_dask.store.summary import summarise
+
+    summary = summarise(store)
+    if as_json:
+        print_json(summary)
+        return
+    for label, lines in _sections(summary):
+        for index, line in enumerate(lines):
+            click.echo(f"{'' if index else label:<12}{one_line(line)}")
+
+
+def _sections(summary: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
+    yield "Store", [f"{summary['store']} (format {summary['format_version']})"]
+    if summary["version"] is None:
+        yield "Version", ["none yet: no build has finished"]
+    else:
+        yield "Version", [f"{summary['version']}, at {summary['path']}"]
+        unlabelled = len(summary["b_factor_notes"])
+        note = f" ({unlabelled:,} with missing B-factors)" if unlabelled else ""
+        yield "Proteins", [f"{summary['proteins']:,}{note}"]
+        yield "Atoms", [f"{summary['atoms']:,}"]
+        yield "Variables", [", ".join(summary["variables"])]
+        yield "Parameters", [f"{name} = {value}" for name, value in summary["parameters"].items()]
+        yield "Tolerance", [f"{summary['tolerance']:g}"]
+    yield "Inputs", [_source(source) for source in summary["inputs"]]
+    yield "Versions", [_version(version) for version in summary["versions"]]
+
+
+def _source(source: dict[str, Any]) -> str:
+    paths = source["paths"]
+    text = ", ".join(paths[:3]) + (f" and {len(paths) - 3:,} more" if len(paths) > 3 else "")
+    if source["ids"]:
+        text += f"; a list of {counted(len(source['ids']), 'id')}"
+    if source["chains"]:
+        text += f"; chains {','.join(source['chains'])}"
+    return text
+
+
+def _version(version: dict[str, Any]) -> str:
+    changes = ", ".join(f"{len(version[key]):,} {key}" for key in ("added", "changed", "removed"))
+    return f"{version['version']}  {version['created'][:19].replace('T', ' ')} UTC  {changes}"

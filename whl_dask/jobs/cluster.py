@@ -1,0 +1,142 @@
+"""Start or join a Dask cluster, and run tasks on it without flooding it."""
+
+import logging
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, Future, LocalCluster, as_completed
+from threadpoolctl import threadpool_limits
+
+from whl_dask.errors import ParameterError, WhlError
+
+#: Called with the name of a stage, the amount of it that is done, and its total.
+Progress: TypeAlias = Callable[[str, int, int], None]
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@contextmanager
+def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator[Client]:
+    """Give a client, and on leaving close it and whatever was started for it.
+
+    Parameters
+    ----------
+    workers
+        Number of single-threaded processes to start on this machine; by default one per core.
+    scheduler
+        Address of a running scheduler to use instead. Its cluster is left running.
+    """
+    if scheduler is not None:
+        if workers is not None:
+            raise ParameterError("give a number of workers or a scheduler, not both")
+        try:
+            client = Client(scheduler)
+        except (OSError, ValueError) as error:
+            raise WhlError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
+        with client:
+            yield client
+        return
+    if workers is not None and workers < 1:
+        raise ParameterError(f"workers must be 1 or more, not {workers}")
+    with (
+        LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            processes=True,
+            # At an even share of the memory, Dask would pause the one worker with a big protein
+            # for ever while the machine has plenty left.
+            memory_limit=0,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            # Errors in tasks come back to the client, which reports them in one line.
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def thread_count(client: Client) -> int:
+    """How many tasks the cluster can run at once just now; 1 while it has no workers."""
+    return max(1, sum(client.nthreads().values()))
+
+
+def map_unordered(
+    client: Client, name: str, function: Callable[[T], R], items: Iterable[T]
+) -> Iterator[tuple[T, R]]:
+    """Yield each item with its result, with only a few tasks per thread submitted at a time."""
+    waiting = iter(items)
+    running: dict[Future[Any], T] = {}
+    finished = as_completed(loop=client.loop)
+    try:
+        while True:
+            for item in islice(waiting, max(0, 4 * thread_count(client) - len(running))):
+                future = client.submit(function, item, key=f"{name}-{uuid.uuid4().hex}")
+                running[future] = item
+                finished.add(future)
+            if not running:
+                return
+            for future in finished.next_batch():
+                yield running.pop(future), future.result()
+    finally:
+        for future in running:
+            future.release()
+
+
+class _OneBlasThread:
+    """Limits BLAS to one thread while any task is inside.
+
+    The limit belongs to the process, and a user's worker may run several tasks at once, so the
+    first to enter sets it and the last to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._limits: Any = None
+
+    def __enter__(self) -> None:
+        # Only libraries that are loaded can be limited, and SciPy brings a BLAS of its own.
+        import scipy.linalg  # noqa: F401
+
+        with self._lock:
+            if not self._inside:
+                self._limits = threadpool_limits(1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limits.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+def peak_memory(client: Client) -> dict[str, int]:
+    """The most resident memory, in bytes, that each living worker has held since it started."""
+    return dict(sorted(client.run(_own_peak_memory, on_error="ignore").items()))
+
+
+def _own_peak_memory() -> int:
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    if sys.platform == "linux":
+        # Not getrusage, which here starts from the size of the parent process.
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return int(line.split()[1]) * 1024
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

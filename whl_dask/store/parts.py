@@ -1,0 +1,167 @@
+"""Parts: immutable pieces of finished work, named by what they were made from.
+
+A part is a Zarr group in one zip file. One file appears whole or not at all, on a disk and on
+an object store, so a listing of the parts is the only record of progress that is needed.
+"""
+
+import hashlib
+import io
+import json
+import re
+import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from whl_dask.errors import StoreError
+from whl_dask.protein.parameters import METHOD_REVISION, Parameters
+from whl_dask.store.arrays import Draft, group_from_files
+from whl_dask.store.catalog import MARKER
+from whl_dask.store.location import Location
+from whl_dask.store.variables import ATOM_VARIABLES, Columns
+
+
+def spectra_key(positions: ArrayLike, parameters: Parameters) -> str:
+    """A hash of everything that decides a protein's spectra, and of nothing else."""
+    settings = {"parameters": asdict(parameters), "method_revision": METHOD_REVISION}
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    digest.update(_canonical_floats(positions))
+    return digest.hexdigest()[:32]
+
+
+def write_atoms(location: Location, columns: Mapping[str, ArrayLike]) -> str:
+    """Store what a structure file says of its atoms, unless it is there; return its key."""
+    typed = {
+        name: np.asarray(columns[name]).astype(ATOM_VARIABLES[name].numpy_dtype)
+        for name in sorted(columns)
+    }
+    digest = hashlib.sha256()
+    for name, values in typed.items():
+        digest.update(json.dumps([name, values.shape]).encode())
+        is_float = values.dtype.kind == "f"
+        digest.update(
+            _canonical_floats(values) if is_float else json.dumps(values.tolist()).encode()
+        )
+    key = digest.hexdigest()[:32]
+    try:
+        _unzip(location, _atoms_name(key))
+    except StoreError:
+        _write(location, _atoms_name(key), typed)
+    return key
+
+
+def read_atoms(location: Location, key: str) -> Columns:
+    """The columns that `write_atoms` stored."""
+    return _read(location, _atoms_name(key))
+
+
+def write_spectra(
+    location: Location, key: str, atoms: range, eigenvalues: NDArray[np.float64], betti0: int
+) -> None:
+    """Store the spectra, of shape (len(atoms), modes), of consecutive atoms of a protein."""
+    columns = {"eigenvalue": eigenvalues, "betti0": np.full(len(atoms), betti0)}
+    _write(location, _spectra_name(key, atoms), columns)
+
+
+def read_spectra(location: Location, key: str, atoms: range) -> Columns:
+    """The spectra of consecutive atoms, from whichever parts cover them."""
+    pieces: list[Columns] = []
+    reached = atoms.start
+    for part in _stored_ranges(location, key):
+        if part.start <= reached < min(part.stop, atoms.stop):
+            rows = slice(reached - part.start, atoms.stop - part.start)
+            columns = _read(location, _spectra_name(key, part))
+            pieces.append({name: values[rows] for name, values in columns.items()})
+            reached = part.stop
+    if reached < atoms.stop:
+        raise StoreError(f"{location.url(_spectra_folder(key))} has no part for atom {reached}")
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def missing_spectra(location: Location, key: str, blocks: Iterable[range]) -> list[range]:
+    """What is left of `blocks` once the stored parts are taken out. Deletes damaged parts."""
+    require_visible(location)
+    sound = []
+    for part in _stored_ranges(location, key):
+        try:
+            _unzip(location, _spectra_name(key, part))
+        except StoreError:
+            location.remove(_spectra_name(key, part))
+        else:
+            sound.append(part)
+    missing = []
+    for block in blocks:
+        reached = block.start
+        for part in sound:
+            if part.start < block.stop and part.stop > reached:
+                missing.append(range(reached, part.start))
+                reached = part.stop
+        missing.append(range(reached, block.stop))
+    return [gap for gap in missing if gap]
+
+
+def require_visible(location: Location) -> None:
+    """Keep a worker that does not share the client's disk from writing to its own."""
+    if not location.exists(MARKER):
+        raise StoreError(
+            f"a worker cannot see the store at {location}: "
+            "every worker must reach it by that path or URL"
+        )
+
+
+def _canonical_floats(values: ArrayLike) -> bytes:
+    """Bytes that are equal for equal values: one byte order, one zero and one NaN."""
+    floats = np.asarray(values, dtype=np.float64) + 0.0
+    return np.where(np.isnan(floats), np.nan, floats).astype("<f8").tobytes()
+
+
+def _atoms_name(key: str) -> str:
+    return f"parts/atoms/{key[:2]}/{key}.zarr.zip"
+
+
+def _spectra_folder(key: str) -> str:
+    return f"parts/spectra/{key[:2]}/{key}"
+
+
+def _spectra_name(key: str, atoms: range) -> str:
+    return f"{_spectra_folder(key)}/{atoms.start}-{atoms.stop}.zarr.zip"
+
+
+def _stored_ranges(location: Location, key: str) -> list[range]:
+    names = location.names(_spectra_folder(key))
+    matches = (re.fullmatch(r"([0-9]+)-([0-9]+)\.zarr\.zip", name) for name in names)
+    return [range(*ends) for ends in sorted((int(m[1]), int(m[2])) for m in matches if m)]
+
+
+def _write(location: Location, name: str, columns: Mapping[str, NDArray[Any]]) -> None:
+    require_visible(location)
+    draft = Draft()
+    for variable, values in columns.items():
+        draft.add(ATOM_VARIABLES[variable], values)
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for member, data in draft.files().items():
+            # A bare ZipInfo has a fixed date, so equal parts are equal files.
+            archive.writestr(zipfile.ZipInfo(member), data)
+    location.write(name, packed.getvalue())
+
+
+def _unzip(location: Location, name: str) -> dict[str, bytes]:
+    """The files of a part, each checked against its CRC."""
+    try:
+        packed = location.read(name)
+    except FileNotFoundError as error:
+        raise StoreError(f"the part {location.url(name)} is missing") from error
+    try:
+        with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+            return {member: archive.read(member) for member in archive.namelist()}
+    except Exception as error:  # Altered headers raise much besides BadZipFile.
+        raise StoreError(f"the part {location.url(name)} is damaged ({error})") from error
+
+
+def _read(location: Location, name: str) -> Columns:
+    group = group_from_files(_unzip(location, name))
+    return {variable: np.asarray(array[...]) for variable, array in group.arrays()}
