@@ -107,7 +107,7 @@ def _submit(
 ) -> dict[Future[Any], range]:
     """Submit one protein. Only its blocks refer to its manifold, which so ends with them."""
     token = uuid.uuid4().hex
-    options = {"priority": priority, "fifo_timeout": "0 ms"}
+    options: dict[str, Any] = {"priority": priority, "fifo_timeout": "0 ms"}
     prepared = client.submit(
         _prepare, location, work.protein.atoms_key, parameters, key=f"manifold-{token}", **options
     )

@@ -103,7 +103,7 @@ def write_chunk(layout: Layout, chunk: Chunk) -> dict[str, str]:
     pieces = [_read_piece(layout.location, piece, old) for piece in chunk.pieces]
     start = chunk.index * layout.chunk_rows
     draft = Draft()
-    for name, variable in ATOM_VARIABLES.items():
+    for variable in ATOM_VARIABLES.values():
         values = np.concatenate([_column(piece, variable, layout.modes) for piece in pieces])
         shape = variable.shape(layout.atoms, layout.modes)
         draft.declare(variable, shape, layout.chunk_rows)[start : start + len(values)] = values

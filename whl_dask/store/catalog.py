@@ -3,6 +3,7 @@
 import re
 from dataclasses import asdict
 from numbers import Integral
+from typing import Any
 
 from whl_dask._version import __version__
 from whl_dask.errors import StoreError
@@ -95,7 +96,7 @@ def recorded_inputs(location: Location) -> RecordedInputs | None:
     return read_record(location, INPUTS, RecordedInputs) if location.exists(INPUTS) else None
 
 
-def settle_parameters(location: Location, **wanted: object) -> Parameters:
+def settle_parameters(location: Location, **wanted: Any) -> Parameters:
     """The parameters for writing to a store: its own, or for a new one `wanted` and defaults.
 
     Raises

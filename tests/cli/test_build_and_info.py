@@ -1,0 +1,110 @@
+import json
+import signal
+import subprocess
+import sys
+from dataclasses import fields
+
+import psutil
+import pytest
+from click.testing import CliRunner
+
+from whl_dask.cli import main
+from whl_dask.jobs.cluster import connect
+from whl_dask.protein.parameters import Parameters
+
+COMMAND = [sys.executable, "-m", "whl_dask"]
+SMALL = ["--modes", "2", "--solver", "reference", "--spacing", "1.5"]
+
+
+def write_pdb(path, atoms, chains="A", b_step=1.0):
+    path.write_text(
+        "".join(
+            f"ATOM  {i:5d}  CA  ALA {chain}{i:4d}    {3.3 * i:8.3f}{1.9 * (i % 2):8.3f}"
+            f"{9.0 * z:8.3f}  1.00{10 + b_step * i:6.2f}           C\n"
+            for z, chain in enumerate(chains)
+            for i in range(1, atoms + 1)
+        )
+    )
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_help_names_every_parameter_and_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "whl_dask", "build", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
+    assert "click" in loaded
+    assert not loaded & {"numpy", "dask", "zarr", "xarray", "pydantic"}
+    assert all(f"--{field.name.replace('_', '-')}" in run.stdout for field in fields(Parameters))
+
+
+def test_a_batch_with_a_bad_file_finishes_and_fails(tmp_path):
+    write_pdb(tmp_path / "[bold]flat.pdb", 3, b_step=0)
+    (tmp_path / "[red]empty.pdb").touch()
+    command = [*COMMAND, "build", ".", "--store", "store", "--workers", "1", "--json", *SMALL]
+    run = subprocess.run(command, capture_output=True, text=True)
+    report = json.loads(run.stdout)
+    assert run.returncode == 1
+    assert [report[key] for key in ("computed", "reused", "failed", "version")] == [1, 0, 1, 1]
+    assert run.stderr.count("[bold]flat") == run.stderr.count("[red]empty.pdb") == 1
+    assert "Traceback" not in run.stderr
+
+    summary = json.loads(invoke("info", "store", "--json").stdout)
+    assert (summary["atoms"], summary["parameters"]["spacing"]) == (3, 1.5)
+    assert "1 added, 0 changed, 0 removed" in invoke("info", "store").stdout
+    refused = invoke("build", ".", "--store", "store", "--mass", "weighted")
+    assert refused.exit_code == 1
+    assert "mass identity, not weighted." in refused.stderr
+
+
+def test_a_running_cluster_is_used_and_left_running(tmp_path):
+    write_pdb(tmp_path / "a.pdb", 3, chains="ABC")
+    write_pdb(tmp_path / "b.pdb", 3)
+    (tmp_path / "ids.txt").write_text("A\n")
+    with connect(workers=1) as client:
+        arguments = ["build", "*.pdb", "--store", "store", "--ids", "ids.txt", "--chains", "A,C"]
+        arguments += ["--scheduler", client.scheduler.address]
+        first, second = invoke(*arguments, *SMALL), invoke(*arguments)
+    assert (first.exit_code, second.exit_code) == (0, 0)
+    assert "1 protein, 6 atoms" in first.stdout
+    assert "0 computed, 1 reused" in second.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["info", "no\nwhere"], "there is no store at"),
+        (["info", "."], "not a whl-dask store"),
+        (["build", "x", "--store", "file"], "not a whl-dask store"),
+        (["build", "x", "--store", "file/store"], "Not a directory"),
+        (["build", "x", "--store", "store", "--spacing", "0"], "spacing must be a positive"),
+        (["build", "x", "--store", "store", "--ids", "absent.txt"], "absent.txt"),
+    ],
+)
+def test_errors_are_one_line(tmp_path, arguments, cause):
+    (tmp_path / "file").touch()
+    result = invoke(*arguments)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (1, "", 1)
+    assert cause in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_sigterm_leaves_no_workers(tmp_path):
+    write_pdb(tmp_path / "long.pdb", 400)
+    command = [*COMMAND, "build", "long.pdb", "--store", "store", "--workers", "1"]
+    with subprocess.Popen([*command, "--solver", "reference"], stderr=subprocess.PIPE) as process:
+        assert b"Reading files" in process.stderr.readline()
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.terminate()
+        assert b"Traceback" not in process.communicate(timeout=120)[1]
+    assert process.returncode == 128 + signal.SIGTERM
+    assert children
+    alive = psutil.wait_procs(children, timeout=2)[1]
+    assert [child for child in alive if child.status() != psutil.STATUS_ZOMBIE] == []
