@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -96,15 +97,23 @@ def test_errors_are_one_line(tmp_path, arguments, cause):
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
-def test_sigterm_leaves_no_workers(tmp_path):
+@pytest.mark.parametrize(
+    ("send", "number", "code"), [(os.kill, signal.SIGTERM, 143), (os.killpg, signal.SIGINT, 1)]
+)
+def test_a_signal_leaves_no_workers(tmp_path, send, number, code):
     write_pdb(tmp_path / "long.pdb", 400)
-    command = [*COMMAND, "build", "long.pdb", "--store", "store", "--workers", "1"]
-    with subprocess.Popen([*command, "--solver", "reference"], stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [*COMMAND, "build", "long.pdb", "--store", "store", "--workers", "1"],
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+        # A shell starts background jobs with Ctrl-C ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         assert b"Reading files" in process.stderr.readline()
         children = psutil.Process(process.pid).children(recursive=True)
-        process.terminate()
+        send(process.pid, number)
         assert b"Traceback" not in process.communicate(timeout=120)[1]
-    assert process.returncode == 128 + signal.SIGTERM
+    assert process.returncode == code
     assert children
     alive = psutil.wait_procs(children, timeout=2)[1]
     assert [child for child in alive if child.status() != psutil.STATUS_ZOMBIE] == []

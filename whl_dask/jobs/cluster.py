@@ -1,6 +1,7 @@
 """Start or join a Dask cluster, and run tasks on it without flooding it."""
 
 import logging
+import signal
 import sys
 import threading
 import uuid
@@ -12,7 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, Future, LocalCluster, as_completed
+from distributed import Client, Future, LocalCluster, Worker, WorkerPlugin, as_completed
 from threadpoolctl import threadpool_limits
 
 from whl_dask.errors import ParameterError, WhlError
@@ -62,7 +63,17 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         ) as cluster,
         Client(cluster) as client,
     ):
+        client.register_plugin(_IgnoreInterrupts())
         yield client
+
+
+class _IgnoreInterrupts(WorkerPlugin):
+    """Leaves Ctrl-C, which a terminal sends to every process, to the client that ends them."""
+
+    name = "ignore-interrupts"
+
+    def setup(self, worker: Worker) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def thread_count(client: Client) -> int:
