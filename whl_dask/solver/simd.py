@@ -1,0 +1,272 @@
+"""Vectors of 16 floats, and tiles of 16 such vectors, as values inside Numba kernels.
+
+They are LLVM's generic vectors, so one source serves every CPU: a vector is one register with
+AVX-512, two with AVX2 and four with NEON. Memory is addressed by the flat element offset into a
+C-contiguous array, which spares the reference counting of views. Nothing is bounds-checked.
+"""
+
+import operator
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
+_TILE = ir.ArrayType(_VECTOR, LANES)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that releases the GIL, and cache it on disk if there is somewhere to."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(_Function, numba.njit(**options)(function))
+
+
+class _Register(types.Type):  # type: ignore[misc]
+    """The Numba type of a vector or of a tile."""
+
+
+_vector, _tile = _Register("vector16"), _Register("tile16")
+register_model(_Register)(
+    lambda manager, kind: models.PrimitiveModel(
+        manager, kind, _VECTOR if kind == _vector else _TILE
+    )
+)
+
+
+def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn ``emit(builder, *values)`` into an operation for kernels. Arrays arrive as pointers."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            values = []
+            unpacked = cgutils.unpack_tuple(builder, packed[0])
+            for kind, value in zip(signature.args[0], unpacked, strict=True):
+                if isinstance(kind, types.Array):
+                    value = context.make_array(kind)(context, builder, value).data
+                elif isinstance(kind, types.Number):
+                    target = types.float32 if isinstance(kind, types.Float) else types.intp
+                    value = context.cast(builder, value, kind, target)
+                values.append(value)
+            outcome = emit(builder, *values)
+            return context.get_dummy_value() if outcome is None else outcome
+
+        def typing(_: Any, *arguments: Any) -> Any:
+            if any(getattr(kind, "layout", "C") != "C" for kind in arguments):
+                return None
+            return result(types.StarArgTuple.from_types(arguments)), generate
+
+        typing.__name__, typing.__doc__ = emit.__name__, emit.__doc__
+        return intrinsic(typing)
+
+    return define
+
+
+def _address(builder: Any, data: Any, offset: Any, row: int = 0) -> Any:
+    pointer = builder.gep(data, [builder.add(offset, offset.type(row * LANES))])
+    return builder.bitcast(pointer, ir.VectorType(data.type.pointee, LANES).as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(function, values, **options)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), value, _INT(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+def _fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _call(builder, "llvm.fmuladd.v16f32", _VECTOR, left, right, addend)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(lanes))(lanes))
+
+
+splat = _primitive(_vector)(_splat)
+
+
+@_primitive(_vector)
+def load(builder: Any, data: Any, offset: Any) -> Any:
+    """``array.flat[offset : offset + 16]``."""
+    return builder.load(_address(builder, data, offset), align=4)
+
+
+@_primitive(types.void)
+def store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
+    """``array.flat[offset : offset + 16] = vector``."""
+    builder.store(vector, _address(builder, data, offset), align=4)
+
+
+@_primitive(types.void)
+def prefetch(builder: Any, data: Any, offset: Any) -> None:
+    """Start fetching ``array.flat[offset]`` into the cache. Harmless past the array's end."""
+    pointer = builder.bitcast(builder.gep(data, [offset]), cgutils.voidptr_t)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(3), _INT(1))
+
+
+@_primitive(types.float32)
+def total(builder: Any, vector: Any) -> Any:
+    """The sum of a vector's lanes."""
+    name = "llvm.vector.reduce.fadd.v16f32"
+    return _call(builder, name, _FLOAT, _FLOAT(-0.0), vector, fastmath=["reassoc"])
+
+
+@_primitive(_vector)
+def where_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """``np.where(left < right, then, otherwise)``."""
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+
+@_primitive(_vector)
+def exp2(builder: Any, power: Any) -> Any:
+    """2 ** power, lane by lane, to float32 accuracy. Powers below −100 count as −100."""
+    floor = _VECTOR(-100.0)
+    power = builder.select(builder.fcmp_ordered(">", power, floor), power, floor)
+    integers = ir.VectorType(_INT, LANES)
+    biased = builder.fptosi(builder.fadd(power, _VECTOR(127.5)), integers)
+    rest = builder.fsub(power, builder.sitofp(builder.sub(biased, integers(127)), _VECTOR))
+    series = _VECTOR(1.0)
+    for order in range(6, 0, -1):  # Taylor's series of exp(rest · ln 2), with |rest| ≤ ½
+        term = builder.fmul(rest, _VECTOR(0.6931471805599453 / order))
+        series = _fma(builder, series, term, _VECTOR(1.0))
+    return builder.fmul(series, builder.bitcast(builder.shl(biased, integers(23)), _VECTOR))
+
+
+def _overload_arithmetic(operation: Any, instruction: str) -> None:
+    apply = _primitive(_vector)(
+        lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"])
+    )
+    overload(operation)(
+        lambda left, right: (
+            (lambda left, right: apply(left, right)) if left == right == _vector else None
+        )
+    )
+
+
+_overload_arithmetic(operator.add, "fadd")
+_overload_arithmetic(operator.sub, "fsub")
+_overload_arithmetic(operator.mul, "fmul")
+_overload_arithmetic(operator.truediv, "fdiv")
+
+
+# A CPU loads fewer numbers per cycle than it multiplies, so tile products load two neighbouring
+# numbers at once and use each load twice. For that, rows 2p and 2p + 1 of a tile are woven: the
+# first vector has their even and odd lanes in turn, the second the lanes that the first lacks.
+_SWAP = [lane ^ 1 for lane in range(LANES)]
+_WEAVE = [[(lane ^ half) + LANES * (lane % 2) for lane in range(LANES)] for half in (0, 1)]
+_UNWEAVE = [
+    [(_WEAVE[0] + _WEAVE[1]).index(half * LANES + lane) for lane in range(LANES)] for half in (0, 1)
+]
+
+
+def _pair(builder: Any, data: Any, offset: Any, index: int) -> Any:
+    """Two neighbouring numbers, repeated across a vector."""
+    pointer = builder.gep(builder.gep(data, [offset]), [_INT(index)])
+    pair = builder.load(builder.bitcast(pointer, ir.VectorType(_FLOAT, 2).as_pointer()), align=4)
+    return _shuffle(builder, pair, pair, [0, 1] * (LANES // 2))
+
+
+def _tile_row(builder: Any, tile: Any, row: int) -> Any:
+    woven = (builder.extract_value(tile, index) for index in (row & ~1, row | 1))
+    return _shuffle(builder, next(woven), next(woven), _UNWEAVE[row % 2])
+
+
+@_primitive(_tile)
+def zero_tile(builder: Any) -> Any:
+    """A tile of zeros."""
+    return _TILE(None)
+
+
+@_primitive(_tile)
+def load_tile(builder: Any, data: Any, offset: Any) -> Any:
+    """The 16 consecutive vectors that start at ``offset``."""
+    rows = [builder.load(_address(builder, data, offset, row), align=4) for row in range(LANES)]
+    tile = _TILE(None)
+    for row in range(LANES):
+        woven = _shuffle(builder, rows[row & ~1], rows[row | 1], _WEAVE[row % 2])
+        tile = builder.insert_value(tile, woven, row)
+    return tile
+
+
+@_primitive(types.void)
+def store_tile(builder: Any, data: Any, offset: Any, tile: Any) -> None:
+    """Write a tile as 16 consecutive vectors."""
+    for row in range(LANES):
+        builder.store(_tile_row(builder, tile, row), _address(builder, data, offset, row), align=4)
+
+
+@_primitive(types.void)
+def add_tile(builder: Any, data: Any, offset: Any, tile: Any) -> None:
+    """Add a tile to 16 consecutive vectors of a float32 or a float64 array."""
+    for row in range(LANES):
+        address = _address(builder, data, offset, row)
+        vector = builder.fpext(_tile_row(builder, tile, row), address.type.pointee)
+        builder.store(builder.fadd(builder.load(address, align=4), vector), address, align=4)
+
+
+@_primitive(_vector)
+def row_times_tile(builder: Any, data: Any, offset: Any, tile: Any) -> Any:
+    """Σₖ ``array.flat[offset + k] * tile[k]``."""
+    sums: list[Any] = []
+    for row in range(LANES):  # in four chains, to hide the latency of a multiply-add
+        factors = _pair(builder, data, offset, row & ~1), builder.extract_value(tile, row)
+        sums.append(builder.fmul(*factors) if row < 4 else _fma(builder, *factors, sums[-4]))
+    straight, crossed = builder.fadd(sums[-4], sums[-2]), builder.fadd(sums[-3], sums[-1])
+    return builder.fadd(straight, _shuffle(builder, crossed, crossed, _SWAP))
+
+
+@_primitive(_tile)
+def add_outer(builder: Any, tile: Any, data: Any, offset: Any, vector: Any) -> Any:
+    """The tile whose row k is ``tile[k] + array.flat[offset + k] * vector``."""
+    versions = vector, _shuffle(builder, vector, vector, _SWAP)
+    for row in range(LANES):
+        pair, before = _pair(builder, data, offset, row & ~1), builder.extract_value(tile, row)
+        tile = builder.insert_value(tile, _fma(builder, pair, versions[row % 2], before), row)
+    return tile
+
+
+@_primitive(types.int32)
+def _exchange_control(builder: Any, keep: Any, add: Any) -> Any:
+    """Set x86's floating-point control word to ``old & keep | add``, and return the old one."""
+    slot = cgutils.alloca_once(builder, _INT)
+    pointer = builder.bitcast(slot, cgutils.voidptr_t)
+    _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), pointer)
+    old = builder.load(slot)
+    kept = builder.and_(old, builder.trunc(keep, _INT))
+    builder.store(builder.or_(kept, builder.trunc(add, _INT)), slot)
+    _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), pointer)
+    return old
+
+
+@kernel
+def _set_control(keep: int, add: int) -> int:
+    return int(_exchange_control(keep, add))
+
+
+@contextmanager
+def denormals_flushed() -> Iterator[None]:
+    """Treat denormal numbers as zero in this thread: on x86 they can cost 100 cycles each."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        yield
+        return
+    before = _set_control(-1, 0x8040)
+    try:
+        yield
+    finally:
+        _set_control(0, before)
