@@ -7,6 +7,7 @@ from whl_dask.cli.build import build
 from whl_dask.cli.common import Commands
 from whl_dask.cli.cv import cv
 from whl_dask.cli.demo import demo
+from whl_dask.cli.export import export
 from whl_dask.cli.info import info
 
 __all__ = ["main"]
@@ -21,4 +22,5 @@ def main() -> None:
 main.add_command(build)
 main.add_command(cv)
 main.add_command(demo)
+main.add_command(export)
 main.add_command(info)

@@ -60,6 +60,7 @@ def _print_next_steps(store: Path) -> None:
     for arguments in (
         ["info", name],
         ["cv", name, "--level", "atom", "--model", "hist"],
+        ["export", name, "--out", "demo-spectra.csv", "--modes", "10"],
         ["build", "YOUR_STRUCTURES", "--store", "my-store"],
     ):
         click.echo(f"  {one_line(shlex.join([program, *arguments]))}")
