@@ -12,7 +12,10 @@ from whl_dask._version import __version__
 _HOMES = {
     "Parameters": "whl_dask.protein.parameters",
     "WhlError": "whl_dask.errors",
+    "list_results": "whl_dask.store.results",
+    "open_dataframe": "whl_dask.store.dataframe",
     "open_store": "whl_dask.store",
+    "read_protein": "whl_dask.store.selection",
     "read_structure": "whl_dask.protein.structure",
     "spectra": "whl_dask.protein.spectra",
 }

@@ -1,7 +1,10 @@
 """Cross-validation of a real, tiny store: the job and the command."""
 
+import errno
 import json
 import shutil
+from dataclasses import asdict, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,12 +13,13 @@ from distributed import Client
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import KFold
 
-from whl_dask import Parameters, open_store
+from whl_dask import Parameters, list_results, open_store
 from whl_dask.cli import main
 from whl_dask.errors import StoreError
 from whl_dask.jobs.build import build
 from whl_dask.jobs.cross_validate import cross_validate, plan_folds
 from whl_dask.learn.settings import Settings
+from whl_dask.store.location import Location
 
 LABELLED = ["f", "b", "e", "a", "d", "c"]
 QUICK = Settings(model="hist", folds=3, modes=3, seed=1)
@@ -70,13 +74,15 @@ def quick_result(tiny_store, one_worker):
 
 @pytest.fixture
 def store_copy(tiny_store, tmp_path):
-    return shutil.copytree(tiny_store, tmp_path / "store", symlinks=True)
+    """The store without its kept results."""
+    ignore = shutil.ignore_patterns("results")
+    return shutil.copytree(tiny_store, tmp_path / "store", symlinks=True, ignore=ignore)
 
 
 @pytest.fixture
 def run_cv(tiny_store, one_worker):
-    def run(options):
-        where = [str(tiny_store), "--scheduler", one_worker.scheduler.address]
+    def run(options, store=tiny_store):
+        where = [str(store), "--scheduler", one_worker.scheduler.address]
         return CliRunner().invoke(main, ["cv", *where, *options.split()], catch_exceptions=False)
 
     return run
@@ -104,11 +110,11 @@ def test_scores_agree_with_plain_scikit_learn(tiny_store, quick_result):
     )
 
 
-def test_the_number_of_workers_changes_nothing(quick_result):
-    seen = []
+def test_the_number_of_workers_changes_nothing(quick_result, store_copy):
+    seen, plan = [], plan_folds(store_copy, QUICK)
     with threaded_cluster(2) as client:
         result = cross_validate(
-            quick_result.plan, client=client, progress=lambda _, *counts: seen.append(counts)
+            plan, client=client, progress=lambda _, *counts: seen.append(counts)
         )
     np.testing.assert_array_equal(result.predicted, quick_result.predicted)
     assert seen == [(0, 3), (1, 3), (2, 3), (3, 3)]
@@ -142,6 +148,7 @@ def test_json_gives_the_scores_and_what_they_came_from(run_cv, quick_result, tin
         **{"proteins": 6, "atoms": 84, "atoms_unlabelled": 14},
         **{"store": str(tiny_store.resolve()), "version": 1, "features": "whl"},
         **{"level": "protein", "modes": 3, "model": "hist", "folds": 3, "seed": 1},
+        **{"folds_reused": 3, "path": quick_result.path},
     }
 
 
@@ -185,3 +192,96 @@ def test_bad_arguments_are_one_line_before_any_cluster(run_cv, monkeypatch, opti
     assert (result.exit_code, result.stdout) == (1, "")
     (line,) = result.stderr.splitlines()
     assert message in line
+
+
+def test_a_result_is_kept_with_what_it_came_from(store_copy, one_worker, tmp_path):
+    result = cross_validate(plan_folds(store_copy, QUICK), client=one_worker)
+    build([write_chain(tmp_path / "late.pdb", 99)], store_copy, client=one_worker)
+    assert list_results(store_copy) == []
+    (kept,) = list_results(store_copy, version=1)
+    assert (kept.version, kept.parameters["spacing"], kept.settings) == (1, 2, asdict(QUICK))
+    assert kept.scores == json.loads(json.dumps(asdict(result.scores)))
+    (first_version,) = store_copy.glob("versions/000001-*/")
+    assert Path(kept.path).parent == store_copy / "results" / first_version.name
+
+    atoms, split = kept.predictions(), result.plan.split
+    np.testing.assert_array_equal(atoms.predicted, result.predicted)
+    np.testing.assert_array_equal(atoms.b_factor, split.labels)
+    np.testing.assert_array_equal(atoms.fold, split.fold)
+    np.testing.assert_array_equal(atoms.row, np.arange(14, 98))
+    assert atoms.protein_id.values[::14].tolist() == LABELLED
+
+
+def test_an_interrupted_run_fits_only_the_other_folds(store_copy, one_worker, quick_result):
+    def interrupt(stage, done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    plan, seen = plan_folds(store_copy, QUICK), []
+    with pytest.raises(KeyboardInterrupt):
+        cross_validate(plan, client=one_worker, progress=interrupt)
+    assert list_results(store_copy) == []
+    result = cross_validate(plan, client=one_worker, progress=lambda _, n, total: seen.append(n))
+    assert (seen, result.folds_reused, len(list_results(store_copy))) == ([2, 3], 2, 1)
+    np.testing.assert_array_equal(result.predicted, quick_result.predicted)
+
+
+@pytest.mark.parametrize("damage", ["cut", "altered", "swapped"])
+def test_a_damaged_fold_is_fitted_again(store_copy, one_worker, quick_result, damage):
+    plan = plan_folds(store_copy, QUICK)
+    folder = Path(cross_validate(plan, client=one_worker).path)
+    sound = (folder / "fold-1.npz").read_bytes()
+    value = quick_result.predicted[plan.split.fold == 1][0].tobytes()
+    damaged = {
+        "cut": sound[:-30],
+        "altered": sound.replace(value, bytes(8)),
+        "swapped": (folder / "fold-0.npz").read_bytes(),
+    }
+    (folder / "fold-1.npz").write_bytes(damaged[damage])
+    result = cross_validate(plan, client=one_worker)
+    assert result.folds_reused == 2
+    np.testing.assert_array_equal(result.predicted, quick_result.predicted)
+
+
+def test_other_settings_or_another_scikit_learn_reuse_nothing(store_copy, one_worker, monkeypatch):
+    def reused(**changes):
+        plan = plan_folds(store_copy, replace(QUICK, folds=2, **changes))
+        return cross_validate(plan, client=one_worker).folds_reused
+
+    assert [reused(modes=4), reused(modes=None), reused(modes=3)] == [0, 2, 0]
+    monkeypatch.setattr("sklearn.__version__", "0.1")
+    assert reused(modes=3) == 0
+
+
+def test_a_store_at_a_url_keeps_its_results(tiny_store, one_worker, quick_result, tmp_path):
+    url = f"memory://{tmp_path.name}"  # The worker is a thread, and so sees it too.
+    for path in tiny_store.rglob("*"):
+        name = path.relative_to(tiny_store)
+        if path.is_file() and name.parts[0] != "results":
+            Location.of(url).write(name.as_posix(), path.read_bytes())
+    runs = [cross_validate(plan_folds(url, QUICK), client=one_worker) for _ in range(2)]
+    assert [run.folds_reused for run in runs] == [0, 3]
+    (kept,) = list_results(url)
+    np.testing.assert_array_equal(kept.predictions().predicted, quick_result.predicted)
+
+
+def test_an_older_version_can_be_asked_for(run_cv, store_copy, one_worker, quick_result, tmp_path):
+    build([write_chain(tmp_path / "late.pdb", 99)], store_copy, client=one_worker)
+    run = run_cv("--model hist --folds 3 --modes 3 --seed 1 --version 1 --json", store_copy)
+    assert json.loads(run.stdout)["pcc"] == quick_result.scores.pcc
+
+
+def test_a_finished_run_starts_no_cluster(run_cv, quick_result, monkeypatch):
+    monkeypatch.setattr("whl_dask.jobs.cluster.connect", lambda *_: pytest.fail("connected"))
+    assert "Reused: 3 folds" in run_cv("--model hist --folds 3 --modes 3 --seed 1").stdout
+
+
+def test_a_read_only_store_still_cross_validates(run_cv, store_copy, quick_result, monkeypatch):
+    def refuse(*_):  # Permissions would not stop a test that runs as root.
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    monkeypatch.setattr(Location, "write", refuse)
+    run = run_cv("--model hist --folds 3 --modes 3 --seed 1 --json", store_copy)
+    document = json.loads(run.stdout)
+    assert (run.exit_code, document["pcc"], document["path"]) == (0, quick_result.scores.pcc, None)
+    assert run.stderr.count("not kept") == run.stderr.count("Read-only file system") == 1

@@ -12,7 +12,9 @@ from whl_dask.cli.common import (
     one_line,
     print_json,
     progress_bars,
+    tell,
 )
+from whl_dask.cli.export import version_option
 from whl_dask.learn.settings import LEVELS, MODELS, Settings
 
 if TYPE_CHECKING:
@@ -58,29 +60,46 @@ _ADVICE = {
 )
 @click.option("--folds", default=Settings.folds, metavar="N", help="Number of folds.")
 @click.option("--seed", default=Settings.seed, metavar="S", help="Seed of the split and the model.")
+@version_option
 @cluster_options
 @json_option
 def cv(
-    store: str, workers: int | None, scheduler: str | None, as_json: bool, **settings: Any
+    store: str,
+    version: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Cross-validate the prediction of B-factors from a store.
 
     Reports Pearson correlations (PCC) on atoms that the model has not seen. Atoms without a real
-    B-factor are left out.
+    B-factor are left out. Folds are kept in the store as they finish, so run the same command
+    again to resume.
     """
     from whl_dask.jobs.cluster import connect
-    from whl_dask.jobs.cross_validate import cross_validate, plan_folds
+    from whl_dask.jobs.cross_validate import cross_validate, plan_folds, recall
 
-    plan = plan_folds(store, Settings(**settings))
-    with connect(workers, scheduler) as client, progress_bars() as progress:
-        result = cross_validate(plan, client=client, progress=progress)
+    plan = plan_folds(store, Settings(**settings), version=version)
+    result = recall(plan)
+    if result is None:
+        with connect(workers, scheduler) as client, progress_bars() as progress:
+            result = cross_validate(plan, client=client, progress=progress)
+    tell_if_not_kept(result)
     if as_json:
-        print_json(_document(result))
+        print_json(scores_document(result))
     else:
         print_scores(result)
 
 
-def _document(result: "Result") -> dict[str, Any]:
+def tell_if_not_kept(result: "Result") -> None:
+    """Say on standard error why the store does not hold a result."""
+    if result.not_kept:
+        tell(f"Note: this result is not kept in {result.plan.store}: {result.not_kept}.")
+
+
+def scores_document(result: "Result") -> dict[str, Any]:
+    """What ``--json`` prints."""
     plan = result.plan
     return {
         **asdict(result.scores),
@@ -90,10 +109,12 @@ def _document(result: "Result") -> dict[str, Any]:
         "store": plan.store,
         "version": plan.version,
         **asdict(plan.settings),
+        "folds_reused": result.folds_reused,
+        "path": result.path,
     }
 
 
-def print_scores(result: "Result") -> None:
+def print_scores(result: "Result", *, advise: bool = True) -> None:
     """Show on standard output what was run, its scores, and how to read them."""
     plan, scores = result.plan, result.scores
     settings, split = plan.settings, plan.split
@@ -102,6 +123,8 @@ def print_scores(result: "Result") -> None:
     click.echo(f"Version {plan.version} of {one_line(plan.store)}: {size}.")
     if split.unlabelled:
         click.echo(f"Left out: {counted(split.unlabelled, 'atom')} without a B-factor.")
+    if result.folds_reused:
+        click.echo(f"Reused: {counted(result.folds_reused, 'fold')} of an earlier run.")
     click.echo(
         f"{settings.folds} folds at {settings.level} level; features {settings.features}, "
         f"{counted(settings.modes, 'mode')}, model {settings.model}, seed {settings.seed}.\n"
@@ -112,6 +135,8 @@ def print_scores(result: "Result") -> None:
     pooled = _mean(scores.pcc, folds, settings.folds, "fold") + spread
     within = _mean(scores.pcc_within, scores.proteins_scored, split.proteins, "protein")
     click.echo(f"  Pooled PCC          {pooled}\n  Within-protein PCC  {within}\n")
+    if not advise:
+        return
 
     advice = _ADVICE[settings.level]
     if folds < settings.folds or scores.proteins_scored < split.proteins:

@@ -1,6 +1,8 @@
 """Cross-validation of a store, one Dask task per fold."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,17 +10,19 @@ import xarray as xr
 from distributed import Client
 from numpy.typing import NDArray
 
+from whl_dask.errors import StoreError
 from whl_dask.jobs.cluster import Progress, map_unordered
 from whl_dask.learn.features import select_features
 from whl_dask.learn.folds import Split, split_atoms
 from whl_dask.learn.metrics import Scores, score
-from whl_dask.learn.models import predict_fold
-from whl_dask.learn.settings import Settings
+from whl_dask.learn.models import describe_regressor, predict_fold
+from whl_dask.learn.settings import LEARNING_REVISION, Settings
 from whl_dask.store import open_store
 from whl_dask.store.catalog import find_version
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.parts import require_visible
 from whl_dask.store.reading import reporting_damage
+from whl_dask.store.results import ResultFolder, result_key
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,18 @@ class Result:
         The correlations of `predicted` with the labels.
     predicted : ndarray, shape (n,)
         Out-of-fold B-factors in Å², for the store's rows ``plan.split.rows``.
+    folds_reused
+        How many folds the store already held.
+    path, not_kept
+        The folder of the store that keeps this result, or else why none does.
     """
 
     plan: Plan
     scores: Scores
     predicted: NDArray[np.float64]
+    folds_reused: int
+    path: str | None
+    not_kept: str | None
 
 
 def plan_folds(
@@ -84,7 +95,9 @@ def plan_folds(
 def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = None) -> Result:
     """Run the folds of a plan on a cluster whose workers can read the store.
 
-    The result does not depend on the number of workers.
+    Each fold is kept in the store as it finishes, and those kept earlier are not fitted again.
+    A store that cannot be written still gives its result. The result does not depend on the
+    number of workers.
 
     Parameters
     ----------
@@ -95,15 +108,70 @@ def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = No
     progress
         Told of the finished folds, at the start and after each.
     """
-    folds = plan.settings.folds
+    folds = _Folds(plan)
     report = progress or (lambda stage, done, total: None)
-    report("Fitting folds", 0, folds)
+    report("Fitting folds", folds.reused, plan.settings.folds)
     task = partial(_fit_fold, Location.of(plan.store), plan.version, plan.settings)
-    predicted = np.full(plan.split.rows.size, np.nan)
-    for done, (fold, values) in enumerate(map_unordered(client, "fold", task, range(folds)), 1):
-        predicted[plan.split.fold == fold] = values
-        report("Fitting folds", done, folds)
-    return Result(plan, score(plan.split, predicted), predicted)
+    fitted = map_unordered(client, "fold", task, folds.missing)
+    for done, (fold, values) in enumerate(fitted, folds.reused + 1):
+        folds.add(fold, values)
+        report("Fitting folds", done, plan.settings.folds)
+    return folds.finish()
+
+
+def recall(plan: Plan) -> Result | None:
+    """The result of a plan if the store holds all its folds, so that no cluster is needed."""
+    folds = _Folds(plan)
+    return None if folds.missing else folds.finish()
+
+
+class _Folds:
+    """The predictions of a plan: those that the store holds, and new ones on their way into it."""
+
+    def __init__(self, plan: Plan) -> None:
+        location = Location.of(plan.store)
+        self._plan = plan
+        self._recipe = {
+            "settings": asdict(plan.settings),
+            "regressor": describe_regressor(plan.settings),
+        }
+        key = result_key(self._recipe | {"revision": LEARNING_REVISION})
+        self._folder = ResultFolder(location, find_version(location, plan.version), key)
+        self._predicted = np.full(plan.split.rows.size, np.nan)
+        self._not_kept: str | None = None
+        self.missing = [fold for fold in range(plan.settings.folds) if not self._reuse(fold)]
+        self.reused = plan.settings.folds - len(self.missing)
+
+    def add(self, fold: int, values: NDArray[np.float64]) -> None:
+        held_out = self._plan.split.fold == fold
+        self._predicted[held_out] = values
+        with self._trying_to_keep():
+            self._folder.write_fold(fold, self._plan.split.rows[held_out], values)
+
+    def finish(self) -> Result:
+        scores = score(self._plan.split, self._predicted)
+        if self._not_kept is None:
+            with self._trying_to_keep():
+                self._folder.write_summary(**self._recipe, scores=asdict(scores))
+        path = None if self._not_kept else self._folder.location.url(self._folder.path)
+        return Result(self._plan, scores, self._predicted, self.reused, path, self._not_kept)
+
+    def _reuse(self, fold: int) -> bool:
+        held_out = self._plan.split.fold == fold
+        with suppress(StoreError):
+            rows, values = self._folder.read_fold(fold)
+            if np.array_equal(rows, self._plan.split.rows[held_out]):
+                self._predicted[held_out] = values
+                return True
+        return False
+
+    @contextmanager
+    def _trying_to_keep(self) -> Iterator[None]:
+        """A read-only store, or a full disk, must not cost the scores."""
+        try:
+            yield
+        except (OSError, NotImplementedError, StoreError) as error:
+            self._not_kept = getattr(error, "strerror", None) or str(error) or "it is read-only"
 
 
 def _fit_fold(

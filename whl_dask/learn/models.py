@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import sklearn
 import xarray as xr
 from numpy.typing import NDArray
 from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
@@ -30,6 +31,16 @@ def regressor(settings: Settings) -> Any:
         max_features="sqrt",
         random_state=settings.seed,
     )
+
+
+def describe_regressor(settings: Settings) -> dict[str, Any]:
+    """What decides a fit besides its data, as JSON values. Folds are reused only if it is equal."""
+    model = regressor(settings)
+    return {
+        "class": type(model).__name__,
+        "arguments": model.get_params(),
+        "scikit_learn": sklearn.__version__,
+    }
 
 
 def predict_fold(

@@ -8,6 +8,10 @@ from whl_dask.errors import ParameterError
 LEVELS = ("protein", "atom")
 MODELS = ("gbr", "hist")
 
+#: Raised whenever a change to features or fitting alters predictions, so that folds kept in a
+#: store are not reused.
+LEARNING_REVISION = 1
+
 #: scikit-learn seeds its generators with 32 bits.
 MAX_SEED = 2**32 - 1
 
