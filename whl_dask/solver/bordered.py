@@ -14,11 +14,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from whl_dask.errors import ConvergenceError
-from whl_dask.solver.cholesky import Factor, backward, factorise, forward
+from whl_dask.solver.cholesky import factorise
 from whl_dask.solver.farfield import FarField
 from whl_dask.solver.gram import weighted_gram
 from whl_dask.solver.graph import Graph, Weights
-from whl_dask.solver.interface import Interface, inject, outflow, reach
+from whl_dask.solver.interface import Interface, inject, outflow
 from whl_dask.solver.lanczos import Operator
 from whl_dask.solver.lowest import NoRoomError, lowest
 from whl_dask.solver.simd import LANES, denormals_flushed
@@ -33,6 +33,7 @@ from whl_dask.solver.tiles import (
     scale_rows,
     to_tiles,
 )
+from whl_dask.solver.triangular import Factor, backward, forward, reach
 from whl_dask.solver.weyl import estimate_eigenvalue
 from whl_dask.solver.zone import NearProblem, Zone, near_problem
 
@@ -144,7 +145,7 @@ def _invert(near: NearProblem, far: FarProblem, shift: float, work: Workspace) -
     interface, mass, size = near.interface, near.weights.mass, near.pattern.size
     ground = shift * mass + np.bincount(interface.nodes, interface.conductance, len(mass))
     factor = factorise(near.pattern, near.weights.conductance, ground, work)
-    partial = factor._replace(panels=reach(factor.starts, factor.rows, interface.nodes))
+    partial = factor._replace(strips=reach(factor, interface.nodes))
     scratch = work.empty("near block", size, LANES)
     inverse = _schur_inverse(partial, interface, far, shift, scratch, work)
 
@@ -158,7 +159,7 @@ def _invert(near: NearProblem, far: FarProblem, shift: float, work: Workspace) -
     def apply(block: Singles, out: Singles) -> None:
         values.fill(0)
         out.fill(0)
-        add_product(values, trace, block[None, size:], 1.0)
+        add_product(values, trace, block[None, size:])
         inject(interface, values[0], out)
         forward(partial, out)
         out[:size] += block[:size]
@@ -204,5 +205,5 @@ def _schur_inverse(
 def _times_upper(left: Singles, upper: Singles, out: Singles) -> Singles:
     """out += left · upper, skipping the tiles of zeros in a triangular matrix."""
     for tile in range(0, len(upper), 4):
-        add_product(out[tile : tile + 4], left[: tile + 4], upper[tile : tile + 4], 1.0)
+        add_product(out[tile : tile + 4], left[: tile + 4], upper[tile : tile + 4])
     return out

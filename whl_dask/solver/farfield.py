@@ -101,7 +101,7 @@ def _compress(
             add_inner(amounts, block, shapes[None], False)
             amounts *= emphasis
             shapes.fill(0)
-            add_product(shapes[None], block, amounts, 1.0)
+            add_product(shapes[None], block, amounts)
         if constant:
             shapes[:, 0] = 1
         orthonormalise(shapes, np.arange(LANES, dtype=np.float32))

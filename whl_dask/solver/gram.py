@@ -2,20 +2,16 @@
 
 import numpy as np
 
+from whl_dask.solver.cpu import BAND
 from whl_dask.solver.farfield import LowRank
-from whl_dask.solver.simd import (
-    LANES,
+from whl_dask.solver.registers import (
     add_outer,
-    kernel,
-    load,
     load_tile,
-    prefetch,
-    row_times_tile,
-    splat,
-    store,
-    store_tile,
-    zero_tile,
+    row_times,
+    store_rows,
+    zero_band,
 )
+from whl_dask.solver.simd import LANES, kernel, load, prefetch, splat, store
 from whl_dask.solver.tiles import Indices, Singles, Workspace, add_inner
 
 _BATCH = 128  # rows that are gathered for one product
@@ -57,13 +53,15 @@ def _accumulate(
     shapes, loadings = matrix
     tiles, filled, seen = len(out), 0, 0
     for index, patch in enumerate(patches):
-        rank, tile = ranks[index], zero_tile()
-        for row in range(starts[patch], starts[patch + 1]):
-            prefetch(shapes, (row + 32) * LANES)
-            weighted = splat(weights[np.uint64(seen)]) * load(shapes, row * LANES)
-            tile = add_outer(tile, shapes, row * LANES, weighted)
-            seen += 1
-        store_tile(small, 0, tile)
+        rank, first = ranks[index], starts[patch]
+        for top in range(0, rank, BAND):
+            band = zero_band()
+            for row in range(first, starts[patch + 1]):
+                prefetch(shapes, (row + 32) * LANES)
+                weighted = splat(weights[np.uint64(seen + row - first)]) * load(shapes, row * LANES)
+                band = add_outer(band, shapes, row * LANES + top, weighted)
+            store_rows(small, top * LANES, band)
+        seen += starts[patch + 1] - first
         for i in range(rank):
             for j in range(rank, LANES):
                 small[i * LANES + j] = 0
@@ -81,7 +79,7 @@ def _accumulate(
                     store(left, target, load(last, (index * LANES + k) * LANES))
                 else:
                     store(left, target, load(loadings, source + k * LANES))
-                store(right, target, row_times_tile(small, k * LANES, tile))
+                store(right, target, row_times(small, k * LANES, tile))
         filled += rank
         if index + 1 == len(patches) or filled + ranks[index + 1] > _BATCH:
             for column in range(tiles):

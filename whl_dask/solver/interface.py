@@ -3,20 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from whl_dask.solver.simd import (
-    LANES,
+from whl_dask.solver.cpu import BAND
+from whl_dask.solver.registers import (
     add_outer,
-    kernel,
-    load,
     load_tile,
-    row_times_tile,
-    splat,
-    store,
-    store_tile,
-    zero_tile,
+    row_times,
+    store_rows,
+    zero_band,
 )
+from whl_dask.solver.simd import LANES, kernel, load, splat, store
 from whl_dask.solver.tiles import Indices, Singles
 
 
@@ -48,7 +44,7 @@ def inject(interface: Interface, trace: Singles, near: Singles) -> None:
     for group in range(len(starts) - 1):
         tile = load_tile(trace, group * LANES * LANES)
         for edge in range(starts[group], starts[group + 1]):
-            flow = splat(conductance[edge]) * row_times_tile(shapes, edge * LANES, tile)
+            flow = splat(conductance[edge]) * row_times(shapes, edge * LANES, tile)
             store(near, nodes[edge] * LANES, load(near, nodes[edge] * LANES) + flow)
 
 
@@ -56,28 +52,18 @@ def inject(interface: Interface, trace: Singles, near: Singles) -> None:
 def outflow(interface: Interface, near: Singles, trace: Singles, out: Singles) -> None:
     """out = Σ w · bᵀ (near[i] − b · trace) for each group. An empty trace counts as zero."""
     starts, nodes, conductance, shapes = interface
+    flows = np.empty(len(nodes) * LANES, dtype=np.float32)
     for group in range(len(starts) - 1):
-        beyond = load_tile(trace, group * LANES * LANES) if len(trace) else zero_tile()
-        tile = zero_tile()
-        for edge in range(starts[group], starts[group + 1]):
+        first, last = starts[group], starts[group + 1]
+        beyond = load_tile(trace if len(trace) else out, group * LANES * LANES)
+        for edge in range(first, last):
             drop = load(near, nodes[edge] * LANES)
             if len(trace):
-                drop = drop - row_times_tile(shapes, edge * LANES, beyond)
-            tile = add_outer(tile, shapes, edge * LANES, splat(conductance[edge]) * drop)
-        store_tile(out, group * LANES * LANES, tile)
-
-
-@kernel
-def reach(starts: NDArray[np.int64], rows: Indices, nodes: Indices) -> Indices:
-    """The panels of a factor that a forward solve from ``nodes`` can touch, ascending."""
-    touched = np.zeros(len(starts) - 1, dtype=np.bool_)
-    for node in nodes:
-        touched[node // LANES] = True
-    panels, count = np.empty(len(touched), dtype=np.int32), 0
-    for panel in range(len(touched)):
-        if touched[panel]:
-            panels[count] = panel
-            count += 1
-            for entry in range(starts[panel] + LANES, starts[panel + 1]):
-                touched[rows[entry] // LANES] = True
-    return panels[:count]
+                drop = drop - row_times(shapes, edge * LANES, beyond)
+            store(flows, (edge - first) * LANES, splat(conductance[edge]) * drop)
+        for top in range(0, LANES, BAND):
+            band = zero_band()
+            for edge in range(first, last):
+                flow = load(flows, (edge - first) * LANES)
+                band = add_outer(band, shapes, edge * LANES + top, flow)
+            store_rows(out, (group * LANES + top) * LANES, band)

@@ -21,7 +21,12 @@ from whl_dask.solver.tiles import (
 
 _ROUNDING = 3e-8  # the overlap with an old vector that one step leaves in a new one
 _MAX_OVERLAP = 3e-4  # √ε: up to here the projected matrix is as good as with none
+_LOST = 0.03  # an overlap that can no longer be mended
 _MIN_PIVOT = 0.03  # a block whose QR pivots fall below this share is orthogonalised again
+
+
+class DriftError(Exception):
+    """Orthogonality was lost faster than foreseen. Wider blocks are always kept orthogonal."""
 
 
 class Operator(NamedTuple):
@@ -58,6 +63,7 @@ class Lanczos:
         self._random = np.random.default_rng(0)
         self._overlaps = np.zeros(LANES), np.full(LANES, _ROUNDING)
         self._noise = _ROUNDING * operator.ceiling * self._random.standard_normal(LANES)
+        self._due = False  # whether the last two tiles must be reorthogonalised before use
         self.steps = 0
         start = work.empty("start", rows, LANES)
         for tile in range(self._first, self._first + width):
@@ -96,6 +102,9 @@ class Lanczos:
         basis, here = self._basis, self._first + self.steps
         new, low = here + self._width, self.steps * LANES
         column = self._projection[low:, low : low + LANES]
+        if self._due and np.abs(self._project(0, here - 1, count=2)).max() > _LOST:
+            raise DriftError
+        self._due = False
         self._operator.apply(basis[here], basis[new])
         if self._width > 1:
             column[: self._width * LANES] = self._project(here, new)
@@ -104,8 +113,8 @@ class Lanczos:
 
         before = self._projection[low : low + LANES, low - LANES : low] if low else column[:LANES]
         if low:
-            coupling = np.ascontiguousarray(before.T, dtype=np.float32)[None]
-            add_product(basis[new : new + 1], basis[here - 1 : here], coupling, -1.0)
+            coupling = np.ascontiguousarray(-before.T, dtype=np.float32)[None]
+            add_product(basis[new : new + 1], basis[here - 1 : here], coupling)
         diagonal = self._project(here, new)
         triangle, inverse, weakest = self._normalise(new)
 
@@ -119,7 +128,7 @@ class Lanczos:
             triangle = self._orthonormalise(new) @ triangle
             old, overlap = np.zeros(LANES), np.full(LANES, _ROUNDING)
         elif np.abs(overlap).max() > _MAX_OVERLAP:
-            self._project(0, here, count=2)
+            self._due = True
             old, overlap = np.zeros(LANES), np.full(LANES, _ROUNDING)
         self._overlaps = old, overlap
         column[:LANES], column[LANES : 2 * LANES] = diagonal, triangle
@@ -128,8 +137,8 @@ class Lanczos:
         """Remove the tiles from ``first`` up to ``tile`` from the next ``count``."""
         others, block = self._basis[first:tile], self._basis[tile : tile + count]
         overlaps = inner(others, block)
-        add_product(block, others, overlaps.astype(np.float32), -1.0)
-        return overlaps[0]  # type: ignore[no-any-return]
+        add_product(block, others, -overlaps.astype(np.float32))
+        return overlaps[-1]  # type: ignore[no-any-return]
 
     def _normalise(self, tile: int) -> tuple[Doubles, Doubles, float]:
         """One Cholesky QR of a tile. Returns R, its inverse and its smallest pivot."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from whl_dask.errors import ConvergenceError
-from whl_dask.solver.lanczos import Lanczos, Operator
+from whl_dask.solver.lanczos import DriftError, Lanczos, Operator
 from whl_dask.solver.simd import LANES, denormals_flushed
 from whl_dask.solver.tiles import Doubles, Workspace, tiles_for
 
@@ -58,8 +58,13 @@ def lowest(
         with denormals_flushed():
             lanczos = Lanczos(invert(shift), width, steps + 4, work)
             last = min(_PATIENCE * steps, room)
-            values, residual = _converge(lanczos, shift, zeros + count, limit, steps, last)
-            del lanczos
+            try:
+                values, residual = _converge(lanczos, shift, zeros + count, limit, steps, last)
+            except DriftError:
+                width = 2
+                continue
+            finally:
+                del lanczos
         values = values[zeros:]
 
         block = LANES * width

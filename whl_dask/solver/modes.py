@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from whl_dask.errors import ConvergenceError
-from whl_dask.solver.cholesky import Factor, backward, factorise, forward
+from whl_dask.solver.cholesky import factorise
 from whl_dask.solver.graph import Weights
 from whl_dask.solver.simd import LANES, kernel, load, splat, store
 from whl_dask.solver.tiles import (
@@ -21,6 +21,7 @@ from whl_dask.solver.tiles import (
     from_tiles,
     to_tiles,
 )
+from whl_dask.solver.triangular import Factor, backward, forward
 from whl_dask.solver.weyl import estimate_eigenvalue
 from whl_dask.solver.whole import WholeSolver
 
@@ -131,5 +132,5 @@ def _rotate(modes: Singles, rotation: Doubles, work: Workspace) -> None:
         some = modes[:, start : start + _ROWS]
         before, after = work.zeros("rows", 2, *some.shape)
         before[:] = some
-        add_product(after, before, tiles, 1.0)
+        add_product(after, before, tiles)
         some[:] = after

@@ -1,4 +1,4 @@
-"""Vectors of 16 floats, and tiles of 16 such vectors, as values inside Numba kernels.
+"""Vectors of 16 floats as values inside Numba kernels.
 
 They are LLVM's generic vectors, so one source serves every CPU: a vector is one register with
 AVX-512, two with AVX2 and four with NEON. Memory is addressed by the flat element offset into a
@@ -21,8 +21,7 @@ LANES = 16
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_VECTOR = ir.VectorType(_FLOAT, LANES)
-_TILE = ir.ArrayType(_VECTOR, LANES)
+VECTOR = ir.VectorType(_FLOAT, LANES)
 
 
 def kernel(function: _Function) -> _Function:
@@ -34,19 +33,23 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**options)(function))
 
 
-class _Register(types.Type):  # type: ignore[misc]
-    """The Numba type of a vector or of a tile."""
+class Register(types.Type):  # type: ignore[misc]
+    """The Numba type of a value that LLVM keeps in registers."""
+
+    def __init__(self, layout: Any) -> None:
+        super().__init__(f"register{layout}")
+        self.rows = layout.count if isinstance(layout, ir.ArrayType) else 0
 
 
-_vector, _tile = _Register("vector16"), _Register("tile16")
-register_model(_Register)(
+register_model(Register)(
     lambda manager, kind: models.PrimitiveModel(
-        manager, kind, _VECTOR if kind == _vector else _TILE
+        manager, kind, ir.ArrayType(VECTOR, kind.rows) if kind.rows else VECTOR
     )
 )
+vector_type = Register(VECTOR)
 
 
-def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
+def primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
     """Turn ``emit(builder, *values)`` into an operation for kernels. Arrays arrive as pointers."""
 
     def define(emit: Callable[..., Any]) -> Any:
@@ -74,7 +77,7 @@ def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
     return define
 
 
-def _address(builder: Any, data: Any, offset: Any, row: int = 0) -> Any:
+def emit_address(builder: Any, data: Any, offset: Any, row: int = 0) -> Any:
     pointer = builder.gep(data, [builder.add(offset, offset.type(row * LANES))])
     return builder.bitcast(pointer, ir.VectorType(data.type.pointee, LANES).as_pointer())
 
@@ -85,76 +88,76 @@ def _call(builder: Any, name: str, result: Any, *values: Any, **options: Any) ->
     return builder.call(function, values, **options)
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), value, _INT(0))
-    return _shuffle(builder, first, first, [0] * LANES)
+def emit_splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(VECTOR(None), value, _INT(0))
+    return emit_shuffle(builder, first, first, [0] * LANES)
 
 
-def _fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    return _call(builder, "llvm.fmuladd.v16f32", _VECTOR, left, right, addend)
+def emit_fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _call(builder, "llvm.fmuladd.v16f32", VECTOR, left, right, addend)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+def emit_shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(lanes))(lanes))
 
 
-splat = _primitive(_vector)(_splat)
+splat = primitive(vector_type)(emit_splat)
 
 
-@_primitive(_vector)
+@primitive(vector_type)
 def load(builder: Any, data: Any, offset: Any) -> Any:
     """``array.flat[offset : offset + 16]``."""
-    return builder.load(_address(builder, data, offset), align=4)
+    return builder.load(emit_address(builder, data, offset), align=4)
 
 
-@_primitive(types.void)
+@primitive(types.void)
 def store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
     """``array.flat[offset : offset + 16] = vector``."""
-    builder.store(vector, _address(builder, data, offset), align=4)
+    builder.store(vector, emit_address(builder, data, offset), align=4)
 
 
-@_primitive(types.void)
+@primitive(types.void)
 def prefetch(builder: Any, data: Any, offset: Any) -> None:
     """Start fetching ``array.flat[offset]`` into the cache. Harmless past the array's end."""
     pointer = builder.bitcast(builder.gep(data, [offset]), cgutils.voidptr_t)
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(0), _INT(3), _INT(1))
 
 
-@_primitive(types.float32)
+@primitive(types.float32)
 def total(builder: Any, vector: Any) -> Any:
     """The sum of a vector's lanes."""
     name = "llvm.vector.reduce.fadd.v16f32"
     return _call(builder, name, _FLOAT, _FLOAT(-0.0), vector, fastmath=["reassoc"])
 
 
-@_primitive(_vector)
+@primitive(vector_type)
 def where_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """``np.where(left < right, then, otherwise)``."""
     return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
 
-@_primitive(_vector)
+@primitive(vector_type)
 def exp2(builder: Any, power: Any) -> Any:
     """2 ** power, lane by lane, to float32 accuracy. Powers below −100 count as −100."""
-    floor = _VECTOR(-100.0)
+    floor = VECTOR(-100.0)
     power = builder.select(builder.fcmp_ordered(">", power, floor), power, floor)
     integers = ir.VectorType(_INT, LANES)
-    biased = builder.fptosi(builder.fadd(power, _VECTOR(127.5)), integers)
-    rest = builder.fsub(power, builder.sitofp(builder.sub(biased, integers(127)), _VECTOR))
-    series = _VECTOR(1.0)
+    biased = builder.fptosi(builder.fadd(power, VECTOR(127.5)), integers)
+    rest = builder.fsub(power, builder.sitofp(builder.sub(biased, integers(127)), VECTOR))
+    series = VECTOR(1.0)
     for order in range(6, 0, -1):  # Taylor's series of exp(rest · ln 2), with |rest| ≤ ½
-        term = builder.fmul(rest, _VECTOR(0.6931471805599453 / order))
-        series = _fma(builder, series, term, _VECTOR(1.0))
-    return builder.fmul(series, builder.bitcast(builder.shl(biased, integers(23)), _VECTOR))
+        term = builder.fmul(rest, VECTOR(0.6931471805599453 / order))
+        series = emit_fma(builder, series, term, VECTOR(1.0))
+    return builder.fmul(series, builder.bitcast(builder.shl(biased, integers(23)), VECTOR))
 
 
 def _overload_arithmetic(operation: Any, instruction: str) -> None:
-    apply = _primitive(_vector)(
+    apply = primitive(vector_type)(
         lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"])
     )
     overload(operation)(
         lambda left, right: (
-            (lambda left, right: apply(left, right)) if left == right == _vector else None
+            (lambda left, right: apply(left, right)) if left == right == vector_type else None
         )
     )
 
@@ -165,83 +168,7 @@ _overload_arithmetic(operator.mul, "fmul")
 _overload_arithmetic(operator.truediv, "fdiv")
 
 
-# A CPU loads fewer numbers per cycle than it multiplies, so tile products load two neighbouring
-# numbers at once and use each load twice. For that, rows 2p and 2p + 1 of a tile are woven: the
-# first vector has their even and odd lanes in turn, the second the lanes that the first lacks.
-_SWAP = [lane ^ 1 for lane in range(LANES)]
-_WEAVE = [[(lane ^ half) + LANES * (lane % 2) for lane in range(LANES)] for half in (0, 1)]
-_UNWEAVE = [
-    [(_WEAVE[0] + _WEAVE[1]).index(half * LANES + lane) for lane in range(LANES)] for half in (0, 1)
-]
-
-
-def _pair(builder: Any, data: Any, offset: Any, index: int) -> Any:
-    """Two neighbouring numbers, repeated across a vector."""
-    pointer = builder.gep(builder.gep(data, [offset]), [_INT(index)])
-    pair = builder.load(builder.bitcast(pointer, ir.VectorType(_FLOAT, 2).as_pointer()), align=4)
-    return _shuffle(builder, pair, pair, [0, 1] * (LANES // 2))
-
-
-def _tile_row(builder: Any, tile: Any, row: int) -> Any:
-    woven = (builder.extract_value(tile, index) for index in (row & ~1, row | 1))
-    return _shuffle(builder, next(woven), next(woven), _UNWEAVE[row % 2])
-
-
-@_primitive(_tile)
-def zero_tile(builder: Any) -> Any:
-    """A tile of zeros."""
-    return _TILE(None)
-
-
-@_primitive(_tile)
-def load_tile(builder: Any, data: Any, offset: Any) -> Any:
-    """The 16 consecutive vectors that start at ``offset``."""
-    rows = [builder.load(_address(builder, data, offset, row), align=4) for row in range(LANES)]
-    tile = _TILE(None)
-    for row in range(LANES):
-        woven = _shuffle(builder, rows[row & ~1], rows[row | 1], _WEAVE[row % 2])
-        tile = builder.insert_value(tile, woven, row)
-    return tile
-
-
-@_primitive(types.void)
-def store_tile(builder: Any, data: Any, offset: Any, tile: Any) -> None:
-    """Write a tile as 16 consecutive vectors."""
-    for row in range(LANES):
-        builder.store(_tile_row(builder, tile, row), _address(builder, data, offset, row), align=4)
-
-
-@_primitive(types.void)
-def add_tile(builder: Any, data: Any, offset: Any, tile: Any) -> None:
-    """Add a tile to 16 consecutive vectors of a float32 or a float64 array."""
-    for row in range(LANES):
-        address = _address(builder, data, offset, row)
-        vector = builder.fpext(_tile_row(builder, tile, row), address.type.pointee)
-        builder.store(builder.fadd(builder.load(address, align=4), vector), address, align=4)
-
-
-@_primitive(_vector)
-def row_times_tile(builder: Any, data: Any, offset: Any, tile: Any) -> Any:
-    """Σₖ ``array.flat[offset + k] * tile[k]``."""
-    sums: list[Any] = []
-    for row in range(LANES):  # in four chains, to hide the latency of a multiply-add
-        factors = _pair(builder, data, offset, row & ~1), builder.extract_value(tile, row)
-        sums.append(builder.fmul(*factors) if row < 4 else _fma(builder, *factors, sums[-4]))
-    straight, crossed = builder.fadd(sums[-4], sums[-2]), builder.fadd(sums[-3], sums[-1])
-    return builder.fadd(straight, _shuffle(builder, crossed, crossed, _SWAP))
-
-
-@_primitive(_tile)
-def add_outer(builder: Any, tile: Any, data: Any, offset: Any, vector: Any) -> Any:
-    """The tile whose row k is ``tile[k] + array.flat[offset + k] * vector``."""
-    versions = vector, _shuffle(builder, vector, vector, _SWAP)
-    for row in range(LANES):
-        pair, before = _pair(builder, data, offset, row & ~1), builder.extract_value(tile, row)
-        tile = builder.insert_value(tile, _fma(builder, pair, versions[row % 2], before), row)
-    return tile
-
-
-@_primitive(types.int32)
+@primitive(types.int32)
 def _exchange_control(builder: Any, keep: Any, add: Any) -> Any:
     """Set x86's floating-point control word to ``old & keep | add``, and return the old one."""
     slot = cgutils.alloca_once(builder, _INT)

@@ -10,25 +10,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from whl_dask.solver.simd import (
-    LANES,
+from whl_dask.solver.cpu import BAND
+from whl_dask.solver.registers import (
     add_outer,
-    add_tile,
-    kernel,
-    load,
+    add_row_times,
+    add_rows,
+    load_band,
     load_tile,
-    prefetch,
-    row_times_tile,
-    splat,
-    store,
-    zero_tile,
+    row_times,
+    zero_band,
 )
+from whl_dask.solver.simd import LANES, kernel, load, prefetch, splat, store
 
 Singles = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Indices = NDArray[np.int32]
 
-_CHUNK = 128  # rows at a time: they stay in cache, and float32 sums stay short
+_CHUNK = 96  # rows at a time: they stay in cache, and float32 sums stay short
 
 
 def tiles_for(count: int) -> int:
@@ -88,28 +86,29 @@ def add_inner(out: NDArray[Any], left: Singles, right: Singles, symmetric: bool)
         for i in range(len(left)):
             ahead = (i + 1) * rows if i + 1 < len(left) else _CHUNK
             for j in range(i if symmetric else 0, len(right)):
-                tile = zero_tile()
-                for row in range(start, min(start + _CHUNK, rows)):
-                    prefetch(left, (ahead + row) * LANES)
-                    vector = load(right, (j * rows + row) * LANES)
-                    tile = add_outer(tile, left, (i * rows + row) * LANES, vector)
-                add_tile(out, (j * out.shape[1] + i * LANES) * LANES, tile)
+                for top in range(0, LANES, BAND):
+                    band = zero_band()
+                    for row in range(start, min(start + _CHUNK, rows)):
+                        prefetch(left, (ahead + row) * LANES)
+                        vector = load(right, (j * rows + row) * LANES)
+                        band = add_outer(band, left, (i * rows + row) * LANES + top, vector)
+                    add_rows(out, (j * out.shape[1] + i * LANES + top) * LANES, band)
 
 
 @kernel
-def add_product(out: Singles, left: Singles, right: Singles, scale: float) -> None:
-    """out += scale · left · right."""
-    rows, factor = left.shape[1], splat(scale)
+def add_product(out: Singles, left: Singles, right: Singles) -> None:
+    """out += left · right."""
+    rows = left.shape[1]
     for start in range(0, rows, _CHUNK):
         for i in range(len(left)):
             ahead = (i + 1) * rows if i + 1 < len(left) else _CHUNK
             for j in range(len(right)):
-                tile = load_tile(right, (j * right.shape[1] + i * LANES) * LANES)
-                for row in range(start, min(start + _CHUNK, rows)):
-                    prefetch(left, (ahead + row) * LANES)
-                    term = row_times_tile(left, (i * rows + row) * LANES, tile)
-                    place = (j * out.shape[1] + row) * LANES
-                    store(out, place, load(out, place) + factor * term)
+                for top in range(0, LANES, BAND):
+                    band = load_band(right, (j * right.shape[1] + i * LANES + top) * LANES)
+                    for row in range(start, min(start + _CHUNK, rows)):
+                        prefetch(left, (ahead + row) * LANES)
+                        place = (j * out.shape[1] + row) * LANES
+                        add_row_times(out, place, left, (i * rows + row) * LANES + top, band)
 
 
 @kernel
@@ -117,7 +116,7 @@ def transform(block: Singles, small: Singles) -> None:
     """block ← block · small, for one tall block and a 16 × 16 matrix."""
     tile = load_tile(small, 0)
     for place in range(0, block.size, LANES):
-        store(block, place, row_times_tile(block, place, tile))
+        store(block, place, row_times(block, place, tile))
 
 
 @kernel

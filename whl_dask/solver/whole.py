@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from whl_dask.solver.cholesky import backward, factorise, forward
+from whl_dask.solver.cholesky import factorise
 from whl_dask.solver.graph import Graph, Weights
 from whl_dask.solver.lanczos import Operator
 from whl_dask.solver.lowest import NoRoomError, lowest
 from whl_dask.solver.pattern import Pattern, analyse
 from whl_dask.solver.simd import LANES
 from whl_dask.solver.tiles import Doubles, Singles, Workspace, inner, scale_rows, tiles_for
+from whl_dask.solver.triangular import backward, forward
 from whl_dask.solver.weyl import estimate_eigenvalue
 
 
