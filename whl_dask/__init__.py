@@ -12,12 +12,17 @@ from whl_dask._version import __version__
 _HOMES = {
     "Parameters": "whl_dask.protein.parameters",
     "WhlError": "whl_dask.errors",
+    "build": "whl_dask.jobs.build",
+    "connect": "whl_dask.jobs.cluster",
+    "gc": "whl_dask.store.cleaning",
     "list_results": "whl_dask.store.results",
     "open_dataframe": "whl_dask.store.dataframe",
     "open_store": "whl_dask.store",
     "read_protein": "whl_dask.store.selection",
     "read_structure": "whl_dask.protein.structure",
+    "refresh": "whl_dask.jobs.refresh",
     "spectra": "whl_dask.protein.spectra",
+    "verify": "whl_dask.jobs.verify",
 }
 
 __all__ = ["__version__"]

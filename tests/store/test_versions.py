@@ -175,7 +175,7 @@ def test_without_a_lock_only_one_writer_publishes(store, root):
         with pytest.raises(StoreError, match="another writer published version 1"):
             second.publish([store.protein(*B)])
     assert_holds(store, open_store(root), A)
-    assert len(list((root / "versions").iterdir())) == 2
+    assert len(list((root / "versions").iterdir())) == 3
 
 
 @pytest.mark.parametrize("name", ["notes.txt", "store.json"])

@@ -10,10 +10,12 @@ from whl_dask.cli.common import (
     cluster_options,
     counted,
     json_option,
+    listed,
     one_line,
     print_json,
     progress_bars,
     tell,
+    tell_some,
 )
 from whl_dask.protein.parameters import MASSES, TOLERANCES, Parameters
 
@@ -78,17 +80,22 @@ def build(
 
     given = {name: value for name, value in settings.items() if value is not None}
     parameters = settle_parameters(Location.of(store), **given)
-    listed = None if ids is None else read_ids(ids)
+    entries = None if ids is None else read_ids(ids)
     with connect(workers, scheduler) as client, progress_bars() as progress:
         report = run_build(
             inputs,
             store,
             client=client,
             parameters=parameters,
-            ids=listed,
+            ids=entries,
             chains=[name.strip() for value in chains for name in value.split(",")] or None,
             progress=progress,
         )
+    conclude(report, as_json)
+
+
+def conclude(report: "BuildReport", as_json: bool) -> None:
+    """Print a report, and exit with 1 if a protein failed."""
     tell_problems(report)
     if as_json:
         print_json(asdict(report))
@@ -99,32 +106,61 @@ def build(
 
 
 def tell_problems(report: "BuildReport") -> None:
-    """On standard error, one line per cause of missing B-factors and one per failure."""
+    """On standard error: missing B-factors, damage, missing files, and one line per failure."""
     by_note: dict[str, list[str]] = {}
     for name, note in report.b_factor_notes.items():
         by_note.setdefault(note, []).append(name)
     for note, names in by_note.items():
-        more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
         tell(
-            f"Note: {', '.join(names[:10])}{more}: {note.rstrip('.')}. "
+            f"Note: {listed(names)}: {note.rstrip('.')}. "
             "Those B-factors are stored as NaN, and cv leaves their rows out."
         )
+    tell_some("Damage found" if report.dry_run or report.withheld else "Repaired", report.damage)
+    tell_some(
+        "Warning",
+        [
+            f"{source} is no longer among the inputs; {name} keeps its rows until --prune"
+            for name, source in report.missing.items()
+        ],
+    )
     for failure in report.failures:
         tell(f"Error: {failure.message}")
+    if report.withheld:
+        tell(
+            f"Error: no version can be published without {listed(report.withheld)}, whose stored "
+            "rows are damaged or of an older method. Mend the cause, or run `refresh --prune`"
+        )
 
 
 def print_report(report: "BuildReport") -> None:
-    """Sum up a build on standard output."""
-    click.echo(
-        f"{report.computed:,} computed, {report.reused:,} reused, {report.failed:,} failed "
-        f"in {report.seconds:,.1f} s."
-    )
-    if report.version is None:
+    """Sum up a build or a refresh on standard output."""
+    if report.dry_run:
+        click.echo(
+            f"{report.computed:,} to compute, {report.reused:,} to reuse, {report.failed:,} failed."
+        )
+        for name in report.computed_ids:
+            click.echo(f"Would compute: {one_line(name)}")
+    else:
+        click.echo(
+            f"{report.computed:,} computed, {report.reused:,} reused, {report.failed:,} failed "
+            f"in {report.seconds:,.1f} s."
+        )
+    for verb, past, names in (
+        ("add", "Added", report.added),
+        ("change", "Changed", report.changed),
+        ("remove", "Removed", report.removed),
+        ("rename", "Renamed", [f"{old} to {new}" for old, new in report.renamed.items()]),
+    ):
+        if names and not report.withheld:
+            click.echo(f"{f'Would {verb}' if report.dry_run else past}: {listed(names)}")
+    if report.dry_run:
+        click.echo("This was a dry run: nothing was written.")
+    elif report.version is None:
         click.echo("No version was published.")
     else:
         start = "Published version" if report.published else "No change to version"
         size = f"{counted(report.proteins, 'protein')}, {counted(report.atoms, 'atom')}"
         click.echo(f"{start} {report.version} of {one_line(report.store)}: {size}.")
-    if report.computed and report.peak_memory:
+    if report.computed and report.peak_memory and not report.dry_run:
         peak = max(report.peak_memory.values()) / 2**20
         click.echo(f"Peak memory of a worker: {peak:,.0f} MiB.")

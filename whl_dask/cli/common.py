@@ -6,7 +6,7 @@ import math
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -15,6 +15,8 @@ import click
 from whl_dask.errors import WhlError
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_FEW = 10
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object on standard output."
@@ -72,6 +74,20 @@ def one_line(text: str) -> str:
 def tell(message: str) -> None:
     """Print one line of plain text on standard error."""
     click.echo(one_line(message), err=True)
+
+
+def tell_some(label: str, messages: Sequence[str]) -> None:
+    """Print the first few of what may be thousands of like messages."""
+    for message in messages[:_FEW]:
+        tell(f"{label}: {message}")
+    if len(messages) > _FEW:
+        tell(f"{label}: {len(messages) - _FEW:,} more like these; --json lists them all")
+
+
+def listed(items: Sequence[object], most: int = _FEW) -> str:
+    """Such as "a, b" and "a, b and 3 more", on one line."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return one_line(", ".join(map(str, items[:most]))) + more
 
 
 def print_json(document: Mapping[str, Any]) -> None:

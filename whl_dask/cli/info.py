@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from whl_dask.cli.common import counted, json_option, one_line, print_json
+from whl_dask.cli.common import counted, json_option, listed, one_line, print_json
 
 
 @click.command()
@@ -27,7 +27,7 @@ def info(store: str, as_json: bool) -> None:
 def _sections(summary: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
     yield "Store", [f"{summary['store']} (format {summary['format_version']})"]
     if summary["version"] is None:
-        yield "Version", ["none yet: no build has finished"]
+        yield "Version", ["none yet: no build has stored a protein"]
     else:
         yield "Version", [f"{summary['version']}, at {summary['path']}"]
         unlabelled = len(summary["b_factor_notes"])
@@ -38,12 +38,11 @@ def _sections(summary: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
         yield "Parameters", [f"{name} = {value}" for name, value in summary["parameters"].items()]
         yield "Tolerance", [f"{summary['tolerance']:g}"]
     yield "Inputs", [_source(source) for source in summary["inputs"]]
-    yield "Versions", [_version(version) for version in summary["versions"]]
+    yield "Versions", [line for version in summary["versions"] for line in _version(version)]
 
 
 def _source(source: dict[str, Any]) -> str:
-    paths = source["paths"]
-    text = ", ".join(paths[:3]) + (f" and {len(paths) - 3:,} more" if len(paths) > 3 else "")
+    text = listed(source["paths"], 3)
     if source["ids"]:
         text += f"; a list of {counted(len(source['ids']), 'id')}"
     if source["chains"]:
@@ -51,6 +50,9 @@ def _source(source: dict[str, Any]) -> str:
     return text
 
 
-def _version(version: dict[str, Any]) -> str:
-    changes = ", ".join(f"{len(version[key]):,} {key}" for key in ("added", "changed", "removed"))
-    return f"{version['version']}  {version['created'][:19].replace('T', ' ')} UTC  {changes}"
+def _version(version: dict[str, Any]) -> Iterator[str]:
+    kinds = ("added", "changed", "removed")
+    changes = ", ".join(f"{len(version[kind]):,} {kind}" for kind in kinds)
+    repair = "; a repair" if version["repair"] else ""
+    yield f"{version['version']}  {version['created']}  {changes}{repair}"
+    yield from (f"    {kind}: {listed(version[kind], 5)}" for kind in kinds if version[kind])

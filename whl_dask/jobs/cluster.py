@@ -6,14 +6,26 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, Future, LocalCluster, Worker, WorkerPlugin, as_completed
+from distributed import (
+    Client,
+    Future,
+    KilledWorker,
+    LocalCluster,
+    Worker,
+    WorkerPlugin,
+    as_completed,
+)
+from distributed.comm.core import CommClosedError
 from threadpoolctl import threadpool_limits
 
 from whl_dask.errors import ParameterError, WhlError
@@ -23,6 +35,11 @@ Progress: TypeAlias = Callable[[str, int, int], None]
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+#: Dask has glibc hand freed memory back at 64 KiB, so the solver's arrays would fault in anew
+#: for every atom.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 100_000_000, "MALLOC_MMAP_THRESHOLD_": 30_000_000}
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 @contextmanager
@@ -48,7 +65,13 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         return
     if workers is not None and workers < 1:
         raise ParameterError(f"workers must be 1 or more, not {workers}")
+    settings = {
+        _ENVIRONMENT: dask.config.get(_ENVIRONMENT) | _ALLOCATOR,
+        # A local worker's death is seen at once; a silent one is in a long kernel, or suspended.
+        "distributed.scheduler.worker-ttl": None,
+    }
     with (
+        dask.config.set(settings),
         LocalCluster(
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,
@@ -76,6 +99,23 @@ class _IgnoreInterrupts(WorkerPlugin):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+@contextmanager
+def reporting_loss(client: Client | None) -> Iterator[None]:
+    """Turn the many things that Dask raises when a cluster goes away into one WhlError."""
+    advice = "What was computed is kept: run the command again"
+    try:
+        yield
+    except WhlError:
+        raise
+    except KilledWorker as error:
+        raise WhlError(f"workers kept dying, perhaps for lack of memory. {advice}") from error
+    except Exception as error:
+        cut_off = client is not None and client.status != "running"
+        if cut_off or isinstance(error, CancelledError | CommClosedError):
+            raise WhlError(f"the connection to the Dask scheduler was lost. {advice}") from error
+        raise
+
+
 def thread_count(client: Client) -> int:
     """How many tasks the cluster can run at once just now; 1 while it has no workers."""
     return max(1, sum(client.nthreads().values()))
@@ -89,18 +129,45 @@ def map_unordered(
     running: dict[Future[Any], T] = {}
     finished = as_completed(loop=client.loop)
     try:
-        while True:
-            for item in islice(waiting, max(0, 4 * thread_count(client) - len(running))):
-                future = client.submit(function, item, key=f"{name}-{uuid.uuid4().hex}")
-                running[future] = item
-                finished.add(future)
-            if not running:
-                return
-            for future in finished.next_batch():
-                yield running.pop(future), future.result()
+        with reporting_loss(client):
+            while True:
+                for item in islice(waiting, max(0, 4 * thread_count(client) - len(running))):
+                    future = client.submit(function, item, key=f"{name}-{uuid.uuid4().hex}")
+                    running[future] = item
+                    finished.add(future)
+                if not running:
+                    return
+                for future in finished.next_batch():
+                    yield running.pop(future), future.result()
     finally:
         for future in running:
             future.release()
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A `map` that shows its progress, and runs on the cluster if there is one, in any order."""
+
+    title: str
+    client: Client | None
+    progress: Progress | None
+
+    def __call__(self, function: Callable[[T], R], items: list[T]) -> Iterator[R]:
+        if not items:
+            return
+        results: Iterator[R] = map(function, items)
+        if self.client is not None:
+            name = self.title.lower().replace(" ", "-")
+            results = (result for _, result in map_unordered(self.client, name, function, items))
+        progress = self.progress or no_progress
+        progress(self.title, 0, len(items))
+        for done, result in enumerate(results, 1):
+            progress(self.title, done, len(items))
+            yield result
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    """The `Progress` of a caller who wants none."""
 
 
 class _OneBlasThread:

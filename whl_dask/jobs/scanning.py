@@ -3,45 +3,126 @@
 Only the client opens input files, one at a time, so workers need not see them.
 """
 
+import hashlib
+import json
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from whl_dask.errors import InputError
 from whl_dask.jobs.cluster import Progress
 from whl_dask.protein.inputs import Problem, find_inputs
 from whl_dask.protein.structure import read_structure
+from whl_dask.protein.text import naming, read_bytes
 from whl_dask.store import parts
+from whl_dask.store.records import path_to_text, text_to_path
 from whl_dask.store.variables import Protein
 from whl_dask.store.writing import Writer
 
-
-def recordable_paths(inputs: Sequence[str | Path]) -> list[str]:
-    """The inputs that name some file, in a form that holds from any working directory."""
-    paths = []
-    for given in map(str, inputs):
-        if find_inputs([given]).files:
-            path = given if os.path.lexists(given) else os.path.expanduser(given)
-            paths.append(_text(Path(path).absolute()))
-    return list(dict.fromkeys(paths))
+#: Raised whenever the same file would give other atoms, variables or facts than before, so that
+#: unchanged files are parsed again.
+READER_REVISION = 1
 
 
-def scan(
-    writer: Writer, files: Mapping[str, Path], chains: Sequence[str] | None, progress: Progress
-) -> tuple[list[Protein], list[Problem]]:
-    """Read each file and store its atoms. Returns the proteins, and the files that failed."""
-    stored = {protein.protein_id: protein for protein in writer.proteins}
-    proteins, problems = [], []
-    for done, (name, path) in enumerate(files.items()):
-        progress("Reading files", done, len(files))
-        try:
-            proteins.append(_reconcile(_read(writer, name, path, chains), stored.get(name)))
-        except InputError as error:
-            problems.append(Problem(name, str(path), str(error)))
-    progress("Reading files", len(files), len(files))
-    return proteins, problems
+@dataclass(frozen=True)
+class Claim:
+    """A file that stands for some id, and the chains to keep of it."""
+
+    path: Path
+    chains: Sequence[str] | None
+
+    @property
+    def reading_key(self) -> str:
+        """A hash of all that decides what is read, apart from the file's content."""
+        how = json.dumps([READER_REVISION, sorted(set(self.chains or ()))])
+        return hashlib.sha256(how.encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Scanned:
+    """The proteins that were read, every failure, and the ids whose own file is unreadable."""
+
+    proteins: list[Protein] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    unreadable: set[str] = field(default_factory=set)
+
+
+class Scanner:
+    """Turns files into proteins. One with the content of a `known` protein is not parsed."""
+
+    def __init__(self, writer: Writer, known: Iterable[Protein], *, dry_run: bool) -> None:
+        self._writer, self._dry_run = writer, dry_run
+        self._known = {(p.content_hash, p.reading_key): p for p in known}
+        self._stored = {protein.protein_id: protein for protein in writer.proteins}
+
+    def scan(
+        self, claims: Mapping[str, list[Claim]], progress: Progress, *, defend_stored: bool
+    ) -> Scanned:
+        """Read one file per id: the stored protein's own if it is there, or else the first.
+
+        Any other file of that id must have the same atoms. With `defend_stored`, so must one
+        whose id is stored from a file that still exists.
+        """
+        scanned = Scanned()
+        for done, (name, rivals) in enumerate(claims.items()):
+            progress("Reading files", done, len(claims))
+            stored = self._stored.get(name)
+            holder = stored.source if stored else None
+            first, *others = sorted(rivals, key=lambda rival: not _is_file(holder, rival.path))
+            own = _is_file(holder, first.path)
+            claim = first
+            try:
+                protein = self._read(name, first)
+                if stored and own:
+                    protein = replace(protein, source=stored.source)
+                elif stored and defend_stored and os.path.exists(text_to_path(stored.source)):
+                    _require_same_atoms(protein, stored)
+                    protein = replace(stored, spectra_key=protein.spectra_key)
+                scanned.proteins.append(protein)
+                for claim in others:
+                    if not _is_file(protein.source, claim.path):
+                        _require_same_atoms(self._read(name, claim), protein)
+            except InputError as error:
+                scanned.problems.append(Problem(name, str(claim.path), str(error)))
+                if claim is first:
+                    scanned.unreadable.add(name)
+        progress("Reading files", len(claims), len(claims))
+        return scanned
+
+    def _read(self, name: str, claim: Claim) -> Protein:
+        source = path_to_text(claim.path)
+        if self._known:
+            with naming(claim.path):
+                content_hash = hashlib.sha256(read_bytes(claim.path)).hexdigest()
+            if known := self._known.get((content_hash, claim.reading_key)):
+                return replace(known, protein_id=name, source=source)
+        structure = read_structure(claim.path, claim.chains)
+        columns = {
+            "position": structure.positions,
+            "b_factor": structure.b_factors,
+            "chain": structure.chain,
+            "residue_number": structure.residue_number,
+            "insertion_code": structure.insertion_code,
+            "residue_name": structure.residue_name,
+        }
+        atoms_key = parts.atoms_key(columns)
+        if not self._dry_run:
+            parts.write_atoms(self._writer.location, columns, atoms_key)
+        return Protein(
+            protein_id=name,
+            atoms=len(structure.positions),
+            source=source,
+            content_hash=structure.content_hash,
+            reading_key=claim.reading_key,
+            atoms_key=atoms_key,
+            spectra_key=parts.spectra_key(structure.positions, self._writer.parameters),
+            method=structure.method,
+            resolution=structure.resolution if math.isfinite(structure.resolution) else None,
+            r_value=structure.r_value if math.isfinite(structure.r_value) else None,
+            b_factor_note=structure.b_factor_note or "",
+        )
 
 
 def merge(stored: Sequence[Protein], read: Sequence[Protein], *, reorder: bool) -> list[Protein]:
@@ -56,48 +137,34 @@ def merge(stored: Sequence[Protein], read: Sequence[Protein], *, reorder: bool) 
     return [next(in_order) if name in listed else protein for name, protein in merged.items()]
 
 
-def _read(writer: Writer, name: str, path: Path, chains: Sequence[str] | None) -> Protein:
-    structure = read_structure(path, chains)
-    columns = {
-        "position": structure.positions,
-        "b_factor": structure.b_factors,
-        "chain": structure.chain,
-        "residue_number": structure.residue_number,
-        "insertion_code": structure.insertion_code,
-        "residue_name": structure.residue_name,
-    }
-    return Protein(
-        protein_id=name,
-        atoms=len(structure.positions),
-        source=_text(path),
-        content_hash=structure.content_hash,
-        atoms_key=parts.write_atoms(writer.location, columns),
-        spectra_key=parts.spectra_key(structure.positions, writer.parameters),
-        method=structure.method,
-        resolution=None if math.isnan(structure.resolution) else structure.resolution,
-        r_value=None if math.isnan(structure.r_value) else structure.r_value,
-        b_factor_note=structure.b_factor_note or "",
-    )
+def recordable_paths(inputs: Sequence[str | Path]) -> list[str]:
+    """The inputs that name some file, in a form that holds from any working directory."""
+    usable = (given for given in map(str, inputs) if find_inputs([given]).files)
+    return list(dict.fromkeys(path_to_text(absolute(given)) for given in usable))
 
 
-def _reconcile(read: Protein, stored: Protein | None) -> Protein:
-    """Decide between a protein just read and the stored one of that id.
-
-    A file replaces its own earlier content, or that of a file that is gone. It does not push
-    out the atoms of another file that still exists, and a mere copy changes nothing.
-    """
-    if stored is None or stored.source == read.source or not os.path.exists(stored.source):
-        return read
-    if os.path.exists(read.source) and os.path.samefile(read.source, stored.source):
-        return replace(read, source=stored.source)
-    if read.atoms_key == stored.atoms_key:
-        return stored
-    raise InputError(
-        f"{read.source}: the store already has other atoms under the id {read.protein_id!r}, "
-        f"from {stored.source}; rename one of the files"
-    )
+def absolute(given: str) -> Path:
+    """An input's absolute path, with no ".." to tie it to the working directory."""
+    path = Path(given if os.path.lexists(given) else os.path.expanduser(given)).absolute()
+    if ".." not in path.parts:
+        return path
+    cut = len(path.parts) - path.parts[::-1].index("..")
+    return Path(*path.parts[:cut]).resolve().joinpath(*path.parts[cut:])
 
 
-def _text(path: Path) -> str:
-    """A path as valid Unicode, with bytes that are not UTF-8 spelled out."""
-    return os.fsencode(path).decode(errors="backslashreplace")
+def _is_file(source: str | None, path: Path) -> bool:
+    """Whether a protein's source is this file, by whatever links."""
+    if source is None:
+        return False
+    try:
+        return source == path_to_text(path) or os.path.samefile(text_to_path(source), path)
+    except OSError:
+        return False
+
+
+def _require_same_atoms(read: Protein, holder: Protein) -> None:
+    if read.atoms_key != holder.atoms_key:
+        raise InputError(
+            f"{read.source}: the store already has other atoms under the id {read.protein_id!r}, "
+            f"from {holder.source}; rename one of the files"
+        )

@@ -6,7 +6,8 @@ to worker, and eigenvalues go to the store, so none of them passes through the c
 
 import uuid
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,12 +15,14 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, as_completed
 
 from whl_dask.errors import StoreError, WhlError
-from whl_dask.jobs.cluster import Progress, map_unordered, one_blas_thread, thread_count
+from whl_dask.jobs.cluster import Progress, Stage, one_blas_thread, thread_count
 from whl_dask.protein import spectra
 from whl_dask.protein.parameters import Parameters
 from whl_dask.store import parts
 from whl_dask.store.location import Location
 from whl_dask.store.variables import Protein
+
+_KILLED = "workers kept dying while solving it, perhaps for lack of memory"
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,23 @@ class Work:
 
 
 def find_work(
-    client: Client, location: Location, parameters: Parameters, proteins: Iterable[Protein]
+    client: Client | None,
+    location: Location,
+    parameters: Parameters,
+    proteins: Iterable[Protein],
+    *,
+    tidy: bool = True,
 ) -> list[Work]:
-    """What remains to be solved, largest protein first. Equal coordinates are listed once."""
+    """What remains to be solved, largest protein first. Equal coordinates are listed once.
+
+    With `tidy`, damaged parts are deleted.
+    """
     distinct: dict[str, Protein] = {}
     for protein in proteins:
         distinct.setdefault(protein.spectra_key, protein)
-    survey = partial(_missing_blocks, location, parameters)
-    found = map_unordered(client, "survey", survey, distinct.values())
-    work = [Work(protein, blocks) for protein, blocks in found if blocks]
+    survey = partial(_survey, location, parameters, tidy)
+    found = Stage("Surveying", client, None)(survey, list(distinct.values()))
+    work = [item for item in found if item.blocks]
     return sorted(work, key=lambda item: (-item.protein.atoms, item.protein.protein_id))
 
 
@@ -48,12 +59,33 @@ def solve_work(
 ) -> dict[str, str]:
     """Solve and store every block, starting the proteins in the order given.
 
+    Dask blames a worker's death on every task that was sent to it, even those that only waited
+    there. So a protein that it gives up on is tried again at the end with no other under way,
+    and fails only if workers die then too.
+
     Returns
     -------
     dict
         Why a protein failed, by its `spectra_key`. Its failure stops no other protein; a store
         that cannot be written, or a lost scheduler, raises.
     """
+    solve = partial(_solve_together, client, location, parameters)
+    failures = solve(work, partial(progress, "Solving atoms"))
+    suspects = [item.protein for item in work if failures.get(item.protein.spectra_key) == _KILLED]
+    for done, protein in enumerate(suspects, 1):
+        del failures[protein.spectra_key]
+        failures |= solve(find_work(client, location, parameters, [protein]), lambda *_: None)
+        progress("Retrying proteins one by one", done, len(suspects))
+    return failures
+
+
+def _solve_together(
+    client: Client,
+    location: Location,
+    parameters: Parameters,
+    work: list[Work],
+    progress: Callable[[int, int], None],
+) -> dict[str, str]:
     total = sum(len(block) for item in work for block in item.blocks)
     waiting = deque(work)
     running: dict[str, dict[Future[Any], range]] = {}
@@ -63,7 +95,7 @@ def solve_work(
     done = 0
     try:
         while waiting or running:
-            progress("Solving atoms", done, total)
+            progress(done, total)
             threads = thread_count(client)
             while waiting and _has_room(len(running), sum(map(len, running.values())), threads):
                 item = waiting.popleft()
@@ -89,7 +121,7 @@ def solve_work(
         for future in owners:
             future.release()
     if total:
-        progress("Solving atoms", done, total)
+        progress(done, total)
     return failures
 
 
@@ -125,24 +157,24 @@ def _failure(future: Future[Any]) -> str | None:
     """Why a block failed, if it did. Raises what is no fault of the protein."""
     if future.status == "finished":
         return None
-    if future.cancelled():
-        raise WhlError("the cluster was lost. What was computed is kept: run the command again")
     try:
         future.result()
-    except (StoreError, OSError):
+    except (StoreError, OSError, CancelledError):
         raise
     except KilledWorker:
-        return "workers kept dying while solving it, perhaps for lack of memory"
+        return _KILLED
     except WhlError as error:
         return str(error)
     except Exception as error:
+        if future.status != "error":
+            raise  # Not the task's error, but the client's.
         return f"{type(error).__name__}: {error}"
     return None
 
 
-def _missing_blocks(location: Location, parameters: Parameters, protein: Protein) -> list[range]:
+def _survey(location: Location, parameters: Parameters, tidy: bool, protein: Protein) -> Work:
     blocks = spectra.atom_blocks(protein.atoms, parameters)
-    return parts.missing_spectra(location, protein.spectra_key, blocks)
+    return Work(protein, parts.missing_spectra(location, protein.spectra_key, blocks, tidy=tidy))
 
 
 def _prepare(location: Location, atoms_key: str, parameters: Parameters) -> spectra.Prepared:

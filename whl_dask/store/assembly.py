@@ -6,7 +6,7 @@ atoms, so it is what runs on workers.
 
 import hashlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
@@ -16,9 +16,9 @@ import zarr
 
 from whl_dask.errors import StoreError
 from whl_dask.store import parts
-from whl_dask.store.arrays import Draft, is_chunk, stored_group
+from whl_dask.store.arrays import Draft, is_chunk
 from whl_dask.store.location import Location
-from whl_dask.store.reading import reporting_damage
+from whl_dask.store.reading import StoredRows
 from whl_dask.store.records import Provenance, Version
 from whl_dask.store.variables import (
     ATOM_VARIABLES,
@@ -74,17 +74,22 @@ def chunk_rows(version: int) -> int:
 
 
 def plan_chunks(
-    layout: Layout, proteins: Sequence[Protein], before: Sequence[Protein]
+    layout: Layout, proteins: Sequence[Protein], before: Sequence[Protein], unsound: Collection[str]
 ) -> Iterator[Chunk]:
-    """Cut the rows of `proteins` into chunks. `before` are the proteins of the version before."""
+    """Cut the rows of `proteins` into chunks.
+
+    `before` are the proteins of the version before, and `unsound` the ids of those among them
+    whose rows must not be copied.
+    """
     old_rows = {
-        (protein.atoms_key, protein.spectra_key): start
-        for protein, start in zip(before, _starts(before), strict=False)
+        protein.keys: start
+        for protein, start in zip(before, row_starts(before), strict=False)
+        if protein.protein_id not in unsound
     }
     pieces: list[Piece] = []
     row = 0
     for protein in proteins:
-        keys = protein.atoms_key, protein.spectra_key
+        keys = protein.keys
         done = 0
         while done < protein.atoms:
             count = min(protein.atoms - done, layout.chunk_rows - row % layout.chunk_rows)
@@ -99,7 +104,8 @@ def plan_chunks(
 def write_chunk(layout: Layout, chunk: Chunk) -> dict[str, str]:
     """Write one chunk of every per-atom variable; return the SHA-256 of each file by name."""
     parts.require_visible(layout.location)
-    old = _OldRows(layout)
+    previous = layout.previous
+    old = StoredRows(layout.location, previous, previous.variables) if previous else None
     pieces = [_read_piece(layout.location, piece, old) for piece in chunk.pieces]
     start = chunk.index * layout.chunk_rows
     draft = Draft()
@@ -128,7 +134,7 @@ def write_frame(
         "proteins",
         attributes={"version": provenance.version, "coordinates": _coordinates(PROTEIN_VARIABLES)},
     )
-    starts = _starts(proteins)
+    starts = row_starts(proteins)
     ranges = {"start": starts[:-1], "stop": starts[1:]}
     for name, variable in PROTEIN_VARIABLES.items():
         values = ranges.get(name) or [getattr(protein, name) for protein in proteins]
@@ -141,40 +147,11 @@ def write_frame(
     return _put(layout, draft.files())
 
 
-class _OldRows:
-    """Rows of the version before, read by whole chunks: neighbouring pieces share one read."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._held = range(0)
-        self._columns: Columns = {}
-
-    def read(self, start: int, stop: int) -> Columns:
-        if start not in self._held or stop - 1 not in self._held:
-            self._load(start, stop)
-        rows = slice(start - self._held.start, stop - self._held.start)
-        # Copies, so that a few rows do not keep a whole chunk alive.
-        return {name: values[rows].copy() for name, values in self._columns.items()}
-
-    def _load(self, start: int, stop: int) -> None:
-        location, version = self._layout.location, self._layout.previous
-        assert version is not None
-        with reporting_damage(location, version):
-            store = stored_group(location, version.path)
-            arrays = dict(zarr.open_group(store, mode="r", zarr_format=3).arrays())
-            length = arrays["eigenvalue"].chunks[0]
-            held = range(start - start % length, stop + -stop % length)
-            self._columns = {
-                name: np.asarray(arrays[name][held.start : held.stop]) for name in version.variables
-            }
-            self._held = held
-
-
-def _read_piece(location: Location, piece: Piece, old: _OldRows) -> Columns:
+def _read_piece(location: Location, piece: Piece, old: StoredRows | None) -> Columns:
     """A piece's columns: from the version before, which is faster, or else from its parts."""
     atoms = piece.atoms
     columns = None
-    if piece.copy_from is not None:
+    if old and piece.copy_from is not None:
         with suppress(StoreError):
             columns = old.read(piece.copy_from, piece.copy_from + len(atoms))
     if columns is None:
@@ -191,7 +168,7 @@ def _column(piece: Columns, variable: Variable, modes: int) -> np.ndarray:
     return np.full(shape, variable.fill, variable.numpy_dtype)
 
 
-def _starts(proteins: Sequence[Protein]) -> list[int]:
+def row_starts(proteins: Sequence[Protein]) -> list[int]:
     """Each protein's first row, and then the number of rows."""
     return list(accumulate((protein.atoms for protein in proteins), initial=0))
 

@@ -1,9 +1,14 @@
 """What a store holds, read from its documents: its format, versions and inputs."""
 
 import re
+from bisect import bisect_right
+from contextlib import suppress
 from dataclasses import asdict
+from datetime import UTC, date, datetime
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from whl_dask._version import __version__
 from whl_dask.errors import StoreError
@@ -14,11 +19,15 @@ from whl_dask.store.variables import ATOM_VARIABLES
 
 MARKER = "store.json"
 INPUTS = "inputs.json"
+PENDING = "pending.json"
+
+#: A version's number, a point in time, or None for the newest.
+VersionLike: TypeAlias = "int | str | date | np.datetime64 | None"
 
 
-def log_name(number: int) -> str:
-    """The file whose existence publishes a version."""
-    return f"log/{number:06d}.json"
+def log_name(number: int, *, removed: bool = False) -> str:
+    """The file whose existence publishes a version, or its name once `gc` has removed that."""
+    return f"log/{number:06d}{'.removed' if removed else ''}.json"
 
 
 def is_store(location: Location) -> bool:
@@ -56,15 +65,16 @@ def _check_format(location: Location, number: int) -> None:
         )
 
 
-def version_numbers(location: Location) -> list[int]:
-    """The numbers of the published versions, ascending."""
-    matches = (re.fullmatch(r"([0-9]{6,})\.json", name) for name in location.names("log"))
+def version_numbers(location: Location, *, removed: bool = False) -> list[int]:
+    """The numbers of the published versions, or else of the removed ones, ascending."""
+    pattern = r"([0-9]{6,})\.removed\.json" if removed else r"([0-9]{6,})\.json"
+    matches = (re.fullmatch(pattern, name) for name in location.names("log"))
     return sorted(int(match[1]) for match in matches if match)
 
 
-def read_version(location: Location, number: int) -> Version:
-    """The record of a published version."""
-    version = read_record(location, log_name(number), Version)
+def read_version(location: Location, number: int, *, removed: bool = False) -> Version:
+    """The record of a published version, or else of a removed one."""
+    version = read_record(location, log_name(number, removed=removed), Version)
     _check_format(location, version.format_version)
     return version
 
@@ -75,20 +85,55 @@ def newest_version(location: Location) -> Version | None:
     return read_version(location, numbers[-1]) if numbers else None
 
 
-def find_version(location: Location, wanted: int | None) -> Version:
-    """The record of the version that a reader asks for; None is the newest."""
+def find_version(location: Location, wanted: VersionLike) -> Version:
+    """The record of the version that a reader asks for."""
     require_store(location)
     numbers = version_numbers(location)
     if not numbers:
-        raise StoreError(f"{location} has no version yet: no build of it has finished")
+        raise StoreError(f"{location} has no version yet: no build has stored a protein in it")
     if wanted is None:
         return read_version(location, numbers[-1])
-    if isinstance(wanted, bool) or not isinstance(wanted, Integral) or wanted not in numbers:
+    if isinstance(wanted, Integral | str) and str(wanted).removeprefix("-").isdecimal():
+        number = int(wanted)
+    else:
+        number = _newest_at(location, numbers, _moment(wanted))
+    if number in numbers:
+        return read_version(location, number)
+    if number in version_numbers(location, removed=True):
+        raise StoreError(f"version {number} of {location} was removed by gc")
+    raise StoreError(
+        f"{location} has no version {number}: "
+        f"its oldest is {numbers[0]} and its newest {numbers[-1]}"
+    )
+
+
+def _moment(wanted: object) -> datetime:
+    """A point in time. With no zone it is local, as in Python, but NumPy's are in UTC."""
+    with suppress(ValueError, OverflowError):
+        if isinstance(wanted, np.datetime64):
+            return datetime.fromisoformat(str(wanted.astype("M8[us]"))).replace(tzinfo=UTC)
+        if isinstance(wanted, str | date):
+            return datetime.fromisoformat(str(wanted)).astimezone(UTC)
+    raise StoreError(
+        f"a version is a number or a time such as 2030-01-31T12:00:00Z, not {wanted!r}"
+    )
+
+
+def _newest_at(location: Location, numbers: list[int], moment: datetime) -> int:
+    """The version that was the newest at some moment, even if it has been removed since."""
+    kept = set(numbers)
+    every = sorted(kept.union(version_numbers(location, removed=True)))
+
+    def created(number: int) -> datetime:
+        return read_version(location, number, removed=number not in kept).created
+
+    count = bisect_right(every, moment, key=created)
+    if not count:
         raise StoreError(
-            f"{location} has no version {wanted!r}: "
-            f"its oldest is {numbers[0]} and its newest {numbers[-1]}"
+            f"{location} had no version at {moment.isoformat()}: "
+            f"its first is from {created(every[0]).isoformat()}"
         )
-    return read_version(location, int(wanted))
+    return every[count - 1]
 
 
 def recorded_inputs(location: Location) -> RecordedInputs | None:
@@ -114,11 +159,15 @@ def settle_parameters(location: Location, **wanted: Any) -> Parameters:
                 f"{location} was written by whl-dask {version.package_version} and holds "
                 f"{', '.join(sorted(unknown))}, unknown to {__version__}: upgrade whl-dask"
             )
+        if version.method_revision > METHOD_REVISION:
+            raise StoreError(
+                f"{location} has method revision {version.method_revision}, and whl-dask "
+                f"{__version__} has {METHOD_REVISION}: upgrade whl-dask"
+            )
     parameters = Parameters(**stored | wanted)
     if version:
-        before = stored | {"method revision": version.method_revision}
-        after = asdict(parameters) | {"method revision": METHOD_REVISION}
-        differences = [f"{k} {v}, not {after[k]}" for k, v in before.items() if after[k] != v]
+        after = asdict(parameters)
+        differences = [f"{k} {v}, not {after[k]}" for k, v in stored.items() if after[k] != v]
         if differences:
             raise StoreError(
                 f"{location} was built with {'; '.join(differences)}. "

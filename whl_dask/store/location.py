@@ -5,6 +5,7 @@ create a file unless it exists. A local folder is made to behave the same way.
 """
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,8 @@ StoreLike: TypeAlias = "str | os.PathLike[str] | Location"
 
 #: Ends the name of a local file that is still being written, or whose writer died.
 PARTIAL = ".partial"
+
+_KINDS = (FileNotFoundError, FileExistsError, PermissionError, OSError)
 
 
 @dataclass(frozen=True)
@@ -53,23 +56,35 @@ class Location:
 
     def read(self, name: str) -> bytes:
         """The content of a file. Raises FileNotFoundError."""
-        filesystem, path = self._resolve(name)
-        return bytes(filesystem.cat_file(path))
+        with self._access(name) as (filesystem, path):
+            return bytes(filesystem.cat_file(path))
 
     def exists(self, name: str) -> bool:
         """Whether a file exists."""
-        filesystem, path = self._resolve(name)
-        return bool(filesystem.isfile(path))
+        with self._access(name) as (filesystem, path):
+            # Not `isfile`, which answers no when it is the network that failed.
+            try:
+                filesystem.info(path)
+            except (FileNotFoundError, NotADirectoryError):
+                return False
+            return True
 
     def names(self, folder: str = "") -> list[str]:
         """The sorted names in a folder, without unfinished files. Empty if there is no folder."""
-        filesystem, path = self._resolve(folder)
-        try:
-            found = filesystem.ls(path, detail=False)
-        except FileNotFoundError:
-            return []
-        names = (entry.rstrip("/").rpartition("/")[2] for entry in found)
-        return sorted(name for name in names if not _is_unfinished(name))
+        with self._access(folder) as (filesystem, path):
+            try:
+                found = filesystem.ls(path, detail=False)
+            except FileNotFoundError:
+                return []
+        # An object store may list a folder's own placeholder, whose name ends in a slash.
+        names = (entry.rstrip("/").rpartition("/")[2] for entry in found if entry != f"{path}/")
+        return sorted(name for name in names if not is_unfinished(name))
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes in every file, unfinished ones too, by name. Links are not followed."""
+        with self._access("") as (filesystem, root):
+            found = filesystem.find(root, detail=True)
+        return {path.removeprefix(f"{root}/"): info["size"] for path, info in found.items()}
 
     def write(self, name: str, data: bytes) -> None:
         """Put a whole file in place: a reader sees all of it or what was there before."""
@@ -77,14 +92,14 @@ class Location:
             with _staged(Path(self.url(name)), data) as staged:
                 staged.replace(self.url(name))
         else:
-            filesystem, path = self._resolve(name)
-            filesystem.pipe_file(path, data)
+            with self._access(name) as (filesystem, path):
+                filesystem.pipe_file(path, data)
 
     def create(self, name: str, data: bytes) -> None:
         """Like `write`, but of several who create one name, all but one get FileExistsError."""
         if not self.is_local:
-            filesystem, path = self._resolve(name)
-            filesystem.pipe_file(path, data, mode="create")
+            with self._access(name) as (filesystem, path):
+                filesystem.pipe_file(path, data, mode="create")
             return
         target = Path(self.url(name))
         with _staged(target, data) as staged:
@@ -96,25 +111,46 @@ class Location:
                 # No hard links here (FAT, some mounts): the writer's lock has to suffice.
                 staged.replace(target)
 
+    def rename(self, name: str, new_name: str) -> None:
+        """Give a file another name in its folder. On a disk this needs no free space."""
+        if self.is_local:
+            os.replace(self.url(name), self.url(new_name))
+        else:
+            self.write(new_name, self.read(name))
+            self.remove(name)
+
     def remove(self, name: str) -> None:
         """Delete a file, or a folder with all it holds, if it exists."""
-        filesystem, path = self._resolve(name)
-        if filesystem.exists(path):
-            filesystem.rm(path, recursive=True)
+        with self._access(name) as (filesystem, path):
+            if not self.is_local:
+                # One by one, because `rm` would take a name such as "set[1]" for a pattern.
+                for file in filesystem.find(path):
+                    filesystem.rm_file(file)
+            elif os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                Path(path).unlink(missing_ok=True)
 
-    def _resolve(self, name: str) -> tuple[Any, str]:
+    @contextmanager
+    def _access(self, name: str) -> Iterator[tuple[Any, str]]:
+        """Give a file's file system and path, and name the file in whatever goes wrong."""
         if self.is_local:
-            return fsspec.filesystem("file"), self.url(name)
+            yield fsspec.filesystem("file"), self.url(name)
+            return
         try:
             filesystem, path = fsspec.url_to_fs(self.url(name))
-        except (ImportError, ValueError) as error:
+            # Other processes write here too, so a remembered listing is never good enough.
+            filesystem.invalidate_cache()
+            yield filesystem, path
+        except OSError as error:
+            kind = next(kind for kind in _KINDS if isinstance(error, kind))
+            raise kind(error.errno, error.strerror or str(error), self.url(name)) from error
+        except Exception as error:  # Each back end has errors of its own for the network.
             raise StoreError(f"{self}: {error}") from error
-        # Other processes write here too, so a remembered listing is never good enough.
-        filesystem.invalidate_cache()
-        return filesystem, path
 
 
-def _is_unfinished(name: str) -> bool:
+def is_unfinished(name: str) -> bool:
+    """Whether `unfinished_name` gave this name."""
     return name.startswith(".whl-") and name.endswith(PARTIAL)
 
 

@@ -32,25 +32,29 @@ def spectra_key(positions: ArrayLike, parameters: Parameters) -> str:
     return digest.hexdigest()[:32]
 
 
-def write_atoms(location: Location, columns: Mapping[str, ArrayLike]) -> str:
-    """Store what a structure file says of its atoms, unless it is there; return its key."""
-    typed = {
-        name: np.asarray(columns[name]).astype(ATOM_VARIABLES[name].numpy_dtype)
-        for name in sorted(columns)
-    }
+def atoms_key(columns: Mapping[str, ArrayLike]) -> str:
+    """A hash of what a structure file says of its atoms."""
     digest = hashlib.sha256()
-    for name, values in typed.items():
+    for name, values in _typed(columns).items():
         digest.update(json.dumps([name, values.shape]).encode())
         is_float = values.dtype.kind == "f"
         digest.update(
             _canonical_floats(values) if is_float else json.dumps(values.tolist()).encode()
         )
-    key = digest.hexdigest()[:32]
-    try:
-        _unzip(location, _atoms_name(key))
-    except StoreError:
-        _write(location, _atoms_name(key), typed)
+    return digest.hexdigest()[:32]
+
+
+def write_atoms(location: Location, columns: Mapping[str, ArrayLike], key: str = "") -> str:
+    """Store the columns under their `atoms_key`, unless they are there; return that key."""
+    key = key or atoms_key(columns)
+    if atoms_fault(location, key):
+        _write(location, _atoms_name(key), _typed(columns))
     return key
+
+
+def atoms_fault(location: Location, key: str) -> str | None:
+    """What is wrong with a part of atoms, if anything."""
+    return _fault(location, _atoms_name(key))
 
 
 def read_atoms(location: Location, key: str) -> Columns:
@@ -81,17 +85,38 @@ def read_spectra(location: Location, key: str, atoms: range) -> Columns:
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
-def missing_spectra(location: Location, key: str, blocks: Iterable[range]) -> list[range]:
-    """What is left of `blocks` once the stored parts are taken out. Deletes damaged parts."""
+def spectra_fault(location: Location, key: str, atoms: int) -> str | None:
+    """What is wrong with the parts that should hold the spectra of so many atoms, if anything."""
+    stored = _stored_ranges(location, key)
+    for part in stored:
+        if fault := _fault(location, _spectra_name(key, part)):
+            return fault
+    if gaps := _gaps([range(atoms)], stored):
+        return f"the part {location.url(_spectra_name(key, gaps[0]))} is missing"
+    return None
+
+
+def missing_spectra(
+    location: Location, key: str, blocks: Iterable[range], *, tidy: bool = True
+) -> list[range]:
+    """What is left of `blocks` once the sound parts are taken out. `tidy` deletes the others."""
     require_visible(location)
     sound = []
     for part in _stored_ranges(location, key):
-        try:
-            _unzip(location, _spectra_name(key, part))
-        except StoreError:
-            location.remove(_spectra_name(key, part))
-        else:
+        if not _fault(location, _spectra_name(key, part)):
             sound.append(part)
+        elif tidy:
+            location.remove(_spectra_name(key, part))
+    return _gaps(blocks, sound)
+
+
+def part_of(name: str) -> tuple[str, str] | None:
+    """For a file of the store that is a part: its key, and the file or folder of that key."""
+    match = re.match(r"parts/(?:atoms|spectra)/\w\w/([0-9a-f]{32})(?:\.zarr\.zip$|(?=/))", name)
+    return (match[1], match[0]) if match else None
+
+
+def _gaps(blocks: Iterable[range], sound: list[range]) -> list[range]:
     missing = []
     for block in blocks:
         reached = block.start
@@ -110,6 +135,13 @@ def require_visible(location: Location) -> None:
             f"a worker cannot see the store at {location}: "
             "every worker must reach it by that path or URL"
         )
+
+
+def _typed(columns: Mapping[str, ArrayLike]) -> Columns:
+    return {
+        name: np.asarray(columns[name]).astype(ATOM_VARIABLES[name].numpy_dtype)
+        for name in sorted(columns)
+    }
 
 
 def _canonical_floats(values: ArrayLike) -> bytes:
@@ -141,25 +173,49 @@ def _write(location: Location, name: str, columns: Mapping[str, NDArray[Any]]) -
     draft = Draft()
     for variable, values in columns.items():
         draft.add(ATOM_VARIABLES[variable], values)
-    packed = io.BytesIO()
+    files, packed = draft.files(), io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
-        for member, data in draft.files().items():
+        archive.comment = _seal(name, files)
+        for member, data in files.items():
             # A bare ZipInfo has a fixed date, so equal parts are equal files.
             archive.writestr(zipfile.ZipInfo(member), data)
     location.write(name, packed.getvalue())
 
 
+def _seal(name: str, files: Mapping[str, bytes]) -> bytes:
+    """A hash that ties a part's content to its name, as the CRCs of a zip file do not."""
+    digest = hashlib.sha256(name.encode())
+    for member in sorted(files):
+        digest.update(member.encode() + hashlib.sha256(files[member]).digest())
+    return digest.hexdigest().encode()
+
+
+class BadPartError(StoreError):
+    """A part that is missing, cut or altered, as opposed to a store that cannot be reached."""
+
+
 def _unzip(location: Location, name: str) -> dict[str, bytes]:
-    """The files of a part, each checked against its CRC."""
+    """The files of a part, checked against its seal."""
     try:
         packed = location.read(name)
     except FileNotFoundError as error:
-        raise StoreError(f"the part {location.url(name)} is missing") from error
+        raise BadPartError(f"the part {location.url(name)} is missing") from error
     try:
         with zipfile.ZipFile(io.BytesIO(packed)) as archive:
-            return {member: archive.read(member) for member in archive.namelist()}
+            files = {member: archive.read(member) for member in archive.namelist()}
     except Exception as error:  # Altered headers raise much besides BadZipFile.
-        raise StoreError(f"the part {location.url(name)} is damaged ({error})") from error
+        raise BadPartError(f"the part {location.url(name)} is damaged ({error})") from error
+    if archive.comment != _seal(name, files):
+        raise BadPartError(f"the part {location.url(name)} is damaged (wrong checksum)")
+    return files
+
+
+def _fault(location: Location, name: str) -> str | None:
+    try:
+        _unzip(location, name)
+    except BadPartError as error:
+        return str(error)
+    return None
 
 
 def _read(location: Location, name: str) -> Columns:

@@ -1,22 +1,26 @@
 """Open a published version."""
 
+import gzip
 import math
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import xarray as xr
+import zarr
 
 from whl_dask.errors import StoreError
 from whl_dask.store.arrays import stored_group
-from whl_dask.store.catalog import find_version
+from whl_dask.store.catalog import VersionLike, find_version
 from whl_dask.store.location import Location, StoreLike
-from whl_dask.store.records import Version
-from whl_dask.store.variables import Protein
+from whl_dask.store.records import Roster, Version
+from whl_dask.store.variables import Columns, Protein
 
 
-def open_store(store: StoreLike, version: int | None = None) -> xr.Dataset:
+def open_store(store: StoreLike, version: VersionLike = None) -> xr.Dataset:
     """Open the table of atoms.
 
     Parameters
@@ -24,7 +28,8 @@ def open_store(store: StoreLike, version: int | None = None) -> xr.Dataset:
     store
         A folder or an fsspec URL.
     version
-        A version's number; by default the newest.
+        A version's number, or a time (a `datetime`, a `numpy.datetime64` or ISO 8601 text) for
+        the version that was the newest then. By default the newest now.
 
     Returns
     -------
@@ -44,7 +49,7 @@ def open_store(store: StoreLike, version: int | None = None) -> xr.Dataset:
         return _load(dataset, [name for name in dataset.coords if name not in dataset.indexes])
 
 
-def open_proteins(store: StoreLike, version: int | None = None) -> xr.Dataset:
+def open_proteins(store: StoreLike, version: VersionLike = None) -> xr.Dataset:
     """Read the table of proteins into memory. Takes the arguments of `open_store`.
 
     Returns
@@ -58,12 +63,56 @@ def open_proteins(store: StoreLike, version: int | None = None) -> xr.Dataset:
 
 
 def read_proteins(location: Location, version: Version) -> list[Protein]:
-    """The proteins of a version, in the order of their rows."""
+    """The proteins of a version, in the order of their rows, from whichever copy is sound."""
+    if (proteins := read_roster(location, version)) is not None:
+        return proteins
     table = _protein_table(location, version)
     table["atoms"] = table["stop"] - table["start"]
     names = [field.name for field in fields(Protein) if field.name in table]
     columns = ([_nan_to_none(value) for value in table[name].values.tolist()] for name in names)
     return [Protein(**dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True)]
+
+
+def read_roster(location: Location, version: Version) -> list[Protein] | None:
+    """The copy of a version's proteins that lies beside its group, or None if it is damaged."""
+    try:
+        packed = location.read(roster_name(version.path))
+        roster = Roster.model_validate_json(gzip.decompress(packed))
+    except (FileNotFoundError, gzip.BadGzipFile, EOFError, zlib.error, ValueError):
+        return None
+    return roster.proteins if roster.path == version.path else None
+
+
+def roster_name(path: str) -> str:
+    """The file that `read_roster` reads for the group at `path`."""
+    return f"{path}.proteins.json.gz"
+
+
+class StoredRows:
+    """Some variables of a version, read by whole chunks: neighbouring rows share one read."""
+
+    def __init__(self, location: Location, version: Version, names: Iterable[str]) -> None:
+        self._location, self._version, self._names = location, version, list(names)
+        self._held = range(0)
+        self._columns: Columns = {}
+
+    def read(self, start: int, stop: int) -> Columns:
+        """The rows ``start:stop``. Raises StoreError if their chunks cannot be decoded."""
+        if start not in self._held or stop - 1 not in self._held:
+            length = self._version.chunk_rows
+            self._load(range(start - start % length, stop + -stop % length))
+        rows = slice(start - self._held.start, stop - self._held.start)
+        # Copies, so that a few rows do not keep a whole chunk alive.
+        return {name: values[rows].copy() for name, values in self._columns.items()}
+
+    def _load(self, held: range) -> None:
+        with reporting_damage(self._location, self._version):
+            store = stored_group(self._location, self._version.path)
+            arrays = dict(zarr.open_group(store, mode="r", zarr_format=3).arrays())
+            self._columns = {
+                name: np.asarray(arrays[name][held.start : held.stop]) for name in self._names
+            }
+        self._held = held
 
 
 @contextmanager
@@ -72,7 +121,9 @@ def reporting_damage(location: Location, version: Version) -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, KeyError, RuntimeError, ValueError) as error:
-        raise StoreError(f"version {version.version} of {location} is damaged: {error}") from error
+        raise StoreError(
+            f"version {version.version} of {location} is damaged ({error}): see `whl-dask verify`"
+        ) from error
 
 
 def _protein_table(location: Location, version: Version) -> xr.Dataset:

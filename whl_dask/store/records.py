@@ -1,11 +1,15 @@
 """The JSON documents of a store. Readers ignore keys that they do not know."""
 
+import os
+from pathlib import Path
 from typing import Annotated, Literal, TypeVar
+from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
 from whl_dask.errors import StoreError
 from whl_dask.store.location import Location
+from whl_dask.store.variables import Protein
 
 #: Raised only for a change that an older release would misread.
 FORMAT_VERSION = 1
@@ -56,6 +60,8 @@ class Version(Provenance):
     """SHA-256 of the file PATH.sha256, which lists the SHA-256 of every file of the group."""
     proteins: int
     atoms: int
+    chunk_rows: Annotated[int, Field(ge=1)]
+    """The length of a chunk of the table of atoms."""
     variables: list[str]
     """The variables of the table of atoms."""
     added: list[str]
@@ -64,6 +70,15 @@ class Version(Provenance):
     """Ids whose rows or facts differ from the version before."""
     removed: list[str]
     """Ids that only the version before had."""
+    repair: bool
+    """Whether the version before was found damaged."""
+
+
+class Roster(Record):
+    """PATH.proteins.json.gz: a version's proteins once more, so that damage cannot lose them."""
+
+    path: str
+    proteins: list[Protein]
 
 
 class Source(Record):
@@ -81,7 +96,40 @@ class RecordedInputs(Record):
 
     parameters: Settings
     sources: list[Source]
-    """Oldest first. Where two yield one protein, the later decides."""
+    """Oldest first. Where two yield one file, the later decides its chains."""
+    folders: list[str]
+    """The folders that the sources name or lie in. A refresh stops if one is missing."""
+
+
+class Pending(Record):
+    """pending.json: keys of the parts of unpublished proteins, which `gc` must spare."""
+
+    keys: list[str]
+
+
+class Lease(Record):
+    """leases/TOKEN.json: a writer's claim, where there are no file locks."""
+
+    host: str
+    pid: int
+    expires: AwareDatetime
+    """Put off again and again for as long as the writer lives."""
+
+
+def path_to_text(path: str | Path) -> str:
+    """An absolute path as valid Unicode: itself, or a ``file://`` URL if it is not UTF-8."""
+    raw = os.fsencode(path)
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return f"file://{quote_from_bytes(raw)}"
+
+
+def text_to_path(text: str) -> str:
+    """The inverse of `path_to_text`."""
+    if text.startswith("file://"):
+        return os.fsdecode(unquote_to_bytes(text.removeprefix("file://")))
+    return os.fsdecode(text.encode())
 
 
 R = TypeVar("R", bound=Record)

@@ -6,7 +6,16 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from whl_dask.store.records import FORMAT_VERSION, Marker, Provenance, RecordedInputs, Version
+from whl_dask.store.records import (
+    FORMAT_VERSION,
+    Lease,
+    Marker,
+    Pending,
+    Provenance,
+    RecordedInputs,
+    Roster,
+    Version,
+)
 from whl_dask.store.variables import ATOM_VARIABLES, AXES, PROTEIN_VARIABLES, Variable
 
 #: What every version of format 1 has. Variables declared later are optional.
@@ -19,7 +28,7 @@ _REQUIRED = (
 
 def store_schema() -> dict[str, Any]:
     """The schema of an object that maps the path of each JSON file in a store to its content."""
-    records = (Marker, RecordedInputs, Version, Provenance)
+    records = (Marker, RecordedInputs, Version, Provenance, Roster, Pending, Lease)
     _, shared = models_json_schema([(record, "validation") for record in records])
     arrays = (
         _arrays(ATOM_VARIABLES, "") | _arrays(AXES, "") | _arrays(PROTEIN_VARIABLES, "proteins/")
@@ -40,9 +49,12 @@ def store_schema() -> dict[str, Any]:
         "properties": {
             "store.json": _reference("Marker"),
             "inputs.json": _reference("RecordedInputs"),
+            "pending.json": _reference("Pending"),
         },
         "patternProperties": {
-            r"^log/[0-9]+\.json$": _reference("Version"),
+            r"^log/[0-9]+(\.removed)?\.json$": _reference("Version"),
+            r"^leases/[0-9a-f]+\.json$": _reference("Lease"),
+            r"^versions/[^/]+\.proteins\.json\.gz$": _reference("Roster"),
             r"^versions/[^/]+/zarr\.json$": _reference("Group"),
         },
         "$defs": shared["$defs"] | {"Group": group},

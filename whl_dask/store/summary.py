@@ -19,7 +19,8 @@ def summarise(store: StoreLike) -> dict[str, Any]:
     newest = versions[-1] if versions else None
     inputs = catalog.recorded_inputs(location)
     proteins = read_proteins(location, newest) if newest else []
-    history = {"version", "created", "path", "proteins", "atoms", "added", "changed", "removed"}
+    history = {"version", "created", "path", "proteins", "atoms", "repair"}
+    history |= {"added", "changed", "removed"}
     return {
         "store": str(location),
         "format_version": newest.format_version if newest else FORMAT_VERSION,

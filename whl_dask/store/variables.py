@@ -69,6 +69,9 @@ ATOM_VARIABLES = _registry(
     Variable("residue_name", _ATOM, "string", "", "Residue name, such as ALA", coordinate=True),
 )
 
+#: The variables of that table that are solved for. All others but the id are read from files.
+SPECTRA = ("eigenvalue", "betti0")
+
 #: The labels of the table's other two dimensions.
 AXES = _registry(
     Variable("mode", ("mode",), "int64", "1", "Rank of a non-zero eigenvalue, from 1"),
@@ -82,7 +85,8 @@ PROTEIN_VARIABLES = _registry(
     Variable("start", _PROTEIN, "int64", "", "The protein's first row in the table of atoms"),
     Variable("stop", _PROTEIN, "int64", "", "One past the protein's last row"),
     Variable("source", _PROTEIN, "string", "", "Absolute path of the file that was read"),
-    Variable("content_hash", _PROTEIN, "string", "", "Hash of that file's content"),
+    Variable("reading_key", _PROTEIN, "string", "", "Hash of how it was read: chains and reader"),
+    Variable("content_hash", _PROTEIN, "string", "", "SHA-256 of the file"),
     Variable("method", _PROTEIN, "string", "", "Experimental method by the header, or empty"),
     Variable("resolution", _PROTEIN, "float64", "angstrom", "Resolution by the header, or NaN"),
     Variable("r_value", _PROTEIN, "float64", "1", "R value by the header, or NaN"),
@@ -106,3 +110,9 @@ class Protein:
     resolution: float | None = None
     r_value: float | None = None
     b_factor_note: str = ""
+    reading_key: str = ""
+
+    @property
+    def keys(self) -> tuple[str, str]:
+        """Proteins with equal keys have equal rows, but for the id."""
+        return self.atoms_key, self.spectra_key

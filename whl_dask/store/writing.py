@@ -1,47 +1,43 @@
 """Become a store's writer, and publish versions."""
 
-import errno
+import gzip
 import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
-
-import locket
+from typing import Any, TypeAlias
 
 from whl_dask._version import __version__
 from whl_dask.errors import StoreError
 from whl_dask.protein.parameters import METHOD_REVISION, Parameters
 from whl_dask.store import assembly, catalog
 from whl_dask.store.location import Location, unfinished_name
-from whl_dask.store.reading import read_proteins
+from whl_dask.store.locking import UNSUPPORTED, locked
+from whl_dask.store.reading import read_proteins, roster_name
 from whl_dask.store.records import (
     FORMAT_VERSION,
     Marker,
+    Pending,
     Provenance,
     RecordedInputs,
+    Roster,
     Source,
     Version,
 )
 from whl_dask.store.variables import ATOM_VARIABLES, Protein
 
-#: Applies a function to every chunk, anywhere and in any order, and yields the results.
-ChunkMap: TypeAlias = Callable[
-    [Callable[[assembly.Chunk], dict[str, str]], list[assembly.Chunk]], Iterable[dict[str, str]]
-]
-
-#: What a file system answers when it has no locks, or no links.
-_UNSUPPORTED = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EPERM, errno.EINVAL}
+#: Applies a function to every item, anywhere and in any order, and yields the results.
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 class Writer:
-    """A store that is open for writing. Get one from `open_writer`.
+    """A store that is open for writing. Get one from `open_writer`; one made directly only looks.
 
     Attributes
     ----------
@@ -49,28 +45,52 @@ class Writer:
         The newest version, if there is one, and its proteins in order.
     """
 
-    def __init__(self, location: Location, parameters: Parameters | None) -> None:
+    def __init__(
+        self,
+        location: Location,
+        parameters: Parameters | None,
+        confirm_lock: Callable[[], None] = lambda: None,
+    ) -> None:
         self.location = location
+        self.confirm_lock = confirm_lock
         wanted = asdict(parameters) if parameters else {}
         # Read before the check: a version that appears later makes `publish` fail.
         self.version = catalog.newest_version(location)
         self.parameters = catalog.settle_parameters(location, **wanted)
         self.proteins = read_proteins(location, self.version) if self.version else []
 
-    def record(self, source: Source) -> None:
-        """Remember the inputs of a build."""
+    def record(self, source: Source, folders: Iterable[str] = ()) -> None:
+        """Remember the inputs of a build, and the folders that they name or lie in."""
         before = catalog.recorded_inputs(self.location)
         others = [other for other in before.sources if other != source] if before else []
-        after = RecordedInputs(parameters=asdict(self.parameters), sources=[*others, source])
-        if after != before:
+        self.record_all([*others, source], [*(before.folders if before else []), *folders])
+
+    def record_all(self, sources: list[Source], folders: Iterable[str]) -> None:
+        """Replace the recorded inputs."""
+        after = RecordedInputs(
+            parameters=asdict(self.parameters), sources=sources, folders=sorted(set(folders))
+        )
+        if after != catalog.recorded_inputs(self.location):
             self.location.write(catalog.INPUTS, after.encode())
 
-    def publish(self, proteins: Sequence[Protein], map_chunks: ChunkMap = map) -> Version:
+    def spare(self, proteins: Iterable[Protein]) -> None:
+        """Keep `gc` from the parts of these unpublished proteins, and of no others."""
+        if keys := sorted({key for protein in proteins for key in protein.keys}):
+            self.location.write(catalog.PENDING, Pending(keys=keys).encode())
+        else:
+            self.location.remove(catalog.PENDING)
+
+    def publish(
+        self,
+        proteins: Sequence[Protein],
+        map_chunks: Mapper = map,
+        unsound: Collection[str] | None = None,
+    ) -> Version:
         """Make `proteins` the next version.
 
-        Each must be in the newest version or have all its parts. The group is written under a
-        name of its own, and the creation of its record in the log is the one step that
-        publishes it.
+        Each must be in the newest version or have all its parts. If that version is damaged,
+        `unsound` holds the ids whose rows are affected. The group is written under a name of its
+        own, and the creation of its record in the log is the one step that publishes it.
         """
         number = self.version.version + 1 if self.version else 1
         layout = assembly.Layout(
@@ -82,7 +102,8 @@ class Writer:
             previous=self.version,
         )
         try:
-            version = self._assemble(number, layout, proteins, map_chunks)
+            version = self._assemble(number, layout, proteins, map_chunks, unsound)
+            self.confirm_lock()
         except BaseException:
             self._discard(layout.path)
             raise
@@ -105,16 +126,21 @@ class Writer:
         number: int,
         layout: assembly.Layout,
         proteins: Sequence[Protein],
-        map_chunks: ChunkMap,
+        map_chunks: Mapper,
+        unsound: Collection[str] | None,
     ) -> Version:
         checksums: dict[str, str] = {}
-        chunks = list(assembly.plan_chunks(layout, proteins, self.proteins))
+        chunks = list(assembly.plan_chunks(layout, proteins, self.proteins, unsound or ()))
         for written in map_chunks(partial(assembly.write_chunk, layout), chunks):
             checksums |= written
+        created = datetime.now(UTC)
+        if self.version:
+            # Readers search versions by time, so a clock that is behind must not reorder them.
+            created = max(created, self.version.created + timedelta(microseconds=1))
         provenance = Provenance(
             format_version=FORMAT_VERSION,
             version=number,
-            created=datetime.now(UTC),
+            created=created,
             package_version=__version__,
             parameters=asdict(self.parameters),
             method_revision=METHOD_REVISION,
@@ -123,25 +149,52 @@ class Writer:
         checksums |= assembly.write_frame(layout, provenance, proteins)
         listing = "".join(f"{checksums[name]}  {name}\n" for name in sorted(checksums)).encode()
         self.location.write(f"{layout.path}.sha256", listing)
+        roster = Roster(path=layout.path, proteins=list(proteins))
+        self.location.write(roster_name(layout.path), gzip.compress(roster.encode(), 3, mtime=0))
 
-        old = {protein.protein_id: protein for protein in self.proteins}
-        new = {protein.protein_id: protein for protein in proteins}
+        added, changed, removed = changes(self.proteins, proteins)
         return Version(
             **provenance.model_dump(),
             path=layout.path,
             checksums=hashlib.sha256(listing).hexdigest(),
             proteins=len(proteins),
             atoms=layout.atoms,
+            chunk_rows=layout.chunk_rows,
             variables=list(ATOM_VARIABLES),
-            added=[name for name in new if name not in old],
-            changed=[name for name in new if name in old and new[name] != old[name]],
-            removed=[name for name in old if name not in new],
+            added=added,
+            changed=changed,
+            removed=removed,
+            repair=unsound is not None,
         )
 
+    def discard_attempts(self) -> None:
+        """Delete what writers that died left of the next version, which may fill the disk."""
+        number = self.version.version + 1 if self.version else 1
+        attempts = {
+            name.partition(".")[0]
+            for name in self.location.names("versions")
+            if name.startswith(f"{number:06d}-")
+        }
+        for attempt in attempts:
+            self._discard(f"versions/{attempt}")
+
     def _discard(self, path: str) -> None:
-        with suppress(OSError):
-            self.location.remove(path)
-            self.location.remove(f"{path}.sha256")
+        with suppress(OSError, StoreError):
+            for name in (path, f"{path}.sha256", roster_name(path)):
+                self.location.remove(name)
+
+
+def changes(
+    before: Sequence[Protein], after: Sequence[Protein]
+) -> tuple[list[str], list[str], list[str]]:
+    """The ids that were added, changed and removed."""
+    old = {protein.protein_id: protein for protein in before}
+    new = {protein.protein_id: protein for protein in after}
+    return (
+        [name for name in new if name not in old],
+        [name for name in new if name in old and new[name] != old[name]],
+        [name for name in old if name not in new],
+    )
 
 
 @contextmanager
@@ -158,31 +211,12 @@ def open_writer(location: Location, parameters: Parameters | None = None) -> Ite
         with suppress(FileExistsError):
             marker = Marker(format="whl-dask", format_version=FORMAT_VERSION)
             location.create(catalog.MARKER, marker.encode())
-    with _locked(location):
-        writer = Writer(location, parameters)
+    with locked(location) as confirm_lock:
+        writer = Writer(location, parameters, confirm_lock)
+        writer.discard_attempts()
         if writer.version:
             _point_current(location, writer.version)
         yield writer
-
-
-@contextmanager
-def _locked(location: Location) -> Iterator[None]:
-    """Turn a second writer away early. The system frees the lock when its holder dies.
-
-    Where there are no locks the store is still safe: of two writers, one fails to publish.
-    """
-    with ExitStack() as stack:
-        if location.is_local:
-            try:
-                stack.enter_context(locket.lock_file(location.url("lock"), timeout=0))
-            except locket.LockError:
-                raise StoreError(
-                    f"another process is writing to {location}: try again when it has finished"
-                ) from None
-            except OSError as error:
-                if error.errno not in _UNSUPPORTED:
-                    raise
-        yield
 
 
 def _point_current(location: Location, version: Version) -> None:
@@ -194,7 +228,7 @@ def _point_current(location: Location, version: Version) -> None:
     try:
         link.symlink_to(version.path, target_is_directory=True)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in UNSUPPORTED:
             raise
     # A copy that followed the link left a folder, which must not pass for the newest version.
     if current.is_dir() and not current.is_symlink():
