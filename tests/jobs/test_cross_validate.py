@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from distributed import Client
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import KFold
+from threadpoolctl import threadpool_limits
 
 from whl_dask import Parameters, list_results, open_store
 from whl_dask.cli import main
@@ -88,6 +89,7 @@ def run_cv(tiny_store, one_worker):
     return run
 
 
+@threadpool_limits.wrap(1)  # OpenMP's threads crawl on a busy machine.
 def test_scores_agree_with_plain_scikit_learn(tiny_store, quick_result):
     atoms = (
         open_store(tiny_store).compute(scheduler="synchronous").dropna("atom", subset=["b_factor"])

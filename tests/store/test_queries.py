@@ -12,9 +12,11 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn.ensemble  # noqa: F401 - loads OpenMP, so that it can be limited
 import xarray as xr
 from click.testing import CliRunner
 from pyarrow import parquet
+from threadpoolctl import threadpool_limits
 
 from whl_dask import Parameters, open_dataframe, open_store, read_protein, read_structure
 from whl_dask.cli import main
@@ -251,7 +253,7 @@ def test_the_examples_of_the_guide(made_up, tmp_path, monkeypatch):
     names = {}
     for language, code in EXAMPLES:
         if language == "python":
-            with dask.config.set(scheduler="synchronous"):
+            with dask.config.set(scheduler="synchronous"), threadpool_limits(1):
                 exec(code, names)
         else:
             assert {export(*shlex.split(line)[2:]).exit_code for line in code.splitlines()} == {0}

@@ -65,7 +65,7 @@ _ADVICE = {
 @json_option
 def cv(
     store: str,
-    version: int | None,
+    version: str | None,
     workers: int | None,
     scheduler: str | None,
     as_json: bool,

@@ -11,7 +11,9 @@ from whl_dask.cli.common import counted, json_option, one_line, print_json, prog
 from whl_dask.errors import ParameterError
 
 version_option = click.option(
-    "--version", type=int, metavar="N", help="Version to read.  [default: the newest]"
+    "--version",
+    metavar="N|TIME",
+    help="Version to read, by number or ISO 8601 time.  [default: the newest]",
 )
 
 
@@ -33,7 +35,7 @@ def export(
     protein: tuple[str, ...],
     ids: str | None,
     modes: str | None,
-    version: int | None,
+    version: str | None,
     as_json: bool,
 ) -> None:
     """Write a store's table to a Parquet or CSV file, one row per atom.

@@ -11,14 +11,14 @@ from distributed import Client
 from numpy.typing import NDArray
 
 from whl_dask.errors import StoreError
-from whl_dask.jobs.cluster import Progress, map_unordered
+from whl_dask.jobs.cluster import Progress, map_unordered, no_progress
 from whl_dask.learn.features import select_features
 from whl_dask.learn.folds import Split, split_atoms
 from whl_dask.learn.metrics import Scores, score
 from whl_dask.learn.models import describe_regressor, predict_fold
 from whl_dask.learn.settings import LEARNING_REVISION, Settings
 from whl_dask.store import open_store
-from whl_dask.store.catalog import find_version
+from whl_dask.store.catalog import VersionLike, find_version
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.parts import require_visible
 from whl_dask.store.reading import reporting_damage
@@ -74,7 +74,7 @@ class Result:
 
 
 def plan_folds(
-    store: StoreLike, settings: Settings | None = None, *, version: int | None = None
+    store: StoreLike, settings: Settings | None = None, *, version: VersionLike = None
 ) -> Plan:
     """Pin a version of a store and split it. Needs no cluster, and reads no features.
 
@@ -86,10 +86,10 @@ def plan_folds(
     settings = settings or Settings()
     location = Location.of(store)
     dataset = open_store(location, version)
-    version = int(dataset.attrs["version"])
+    number = int(dataset.attrs["version"])
     modes = select_features(dataset, settings.features, settings.modes).sizes["mode"]
-    split = split_atoms(_read(dataset[["b_factor"]], location, version), settings)
-    return Plan(str(location), version, replace(settings, modes=modes), split)
+    split = split_atoms(_read(dataset[["b_factor"]], location, number), settings)
+    return Plan(str(location), number, replace(settings, modes=modes), split)
 
 
 def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = None) -> Result:
@@ -109,7 +109,7 @@ def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = No
         Told of the finished folds, at the start and after each.
     """
     folds = _Folds(plan)
-    report = progress or (lambda stage, done, total: None)
+    report = progress or no_progress
     report("Fitting folds", folds.reused, plan.settings.folds)
     task = partial(_fit_fold, Location.of(plan.store), plan.version, plan.settings)
     fitted = map_unordered(client, "fold", task, folds.missing)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from whl_dask.store.catalog import VersionLike
 from whl_dask.store.location import StoreLike
 from whl_dask.store.selection import Table, by_chunk, dimensions, rows_of
 
@@ -59,7 +60,7 @@ class FlatTable:
 
 def flatten(
     store: StoreLike,
-    version: int | None,
+    version: VersionLike,
     proteins: Iterable[str] | None,
     modes: int | Iterable[int] | None,
 ) -> FlatTable:
@@ -92,7 +93,7 @@ def flatten(
 
 def open_dataframe(
     store: StoreLike,
-    version: int | None = None,
+    version: VersionLike = None,
     *,
     proteins: Iterable[str] | None = None,
     modes: int | Iterable[int] | None = None,

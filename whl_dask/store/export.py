@@ -13,6 +13,7 @@ import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
 from whl_dask.errors import ParameterError
+from whl_dask.store.catalog import VersionLike
 from whl_dask.store.dataframe import flatten
 from whl_dask.store.location import Location, StoreLike, unfinished_name
 from whl_dask.store.records import Provenance
@@ -39,7 +40,7 @@ class ExportReport:
 def export_store(
     store: StoreLike,
     out: str | os.PathLike[str],
-    version: int | None = None,
+    version: VersionLike = None,
     *,
     proteins: Iterable[str] | None = None,
     modes: int | Iterable[int] | None = None,

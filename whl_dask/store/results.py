@@ -20,7 +20,7 @@ from pydantic import AwareDatetime
 
 from whl_dask._version import __version__
 from whl_dask.errors import StoreError
-from whl_dask.store.catalog import find_version, log_name
+from whl_dask.store.catalog import VersionLike, find_version, log_name
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.reading import open_store, reporting_damage
 from whl_dask.store.records import Record, Settings, Version, read_record
@@ -160,7 +160,7 @@ class KeptResult:
         )
 
 
-def list_results(store: StoreLike, version: int | None = None) -> list[KeptResult]:
+def list_results(store: StoreLike, version: VersionLike = None) -> list[KeptResult]:
     """The finished cross-validations of one version, oldest first.
 
     Takes the arguments of `open_store`, and reads no predictions.

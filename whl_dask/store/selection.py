@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from whl_dask.errors import ParameterError
 from whl_dask.protein.inputs import _narrow
 from whl_dask.store.arrays import stored_group
-from whl_dask.store.catalog import find_version
+from whl_dask.store.catalog import VersionLike, find_version
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.reading import open_proteins, reporting_damage
 from whl_dask.store.records import Version
@@ -31,7 +31,7 @@ class Table:
     version: Version
 
     @classmethod
-    def pin(cls, store: StoreLike, version: int | None) -> "Table":
+    def pin(cls, store: StoreLike, version: VersionLike) -> "Table":
         """Take the arguments of `open_store`."""
         location = Location.of(store)
         record = find_version(location, version)
@@ -115,7 +115,7 @@ def dimensions(array: "zarr.Array[Any]") -> tuple[str, ...]:
     return tuple(getattr(array.metadata, "dimension_names"))  # noqa: B009 - only Zarr v3 has it
 
 
-def read_protein(store: StoreLike, protein_id: str, version: int | None = None) -> xr.Dataset:
+def read_protein(store: StoreLike, protein_id: str, version: VersionLike = None) -> xr.Dataset:
     """Read one protein into memory, from the table of proteins and its own chunks alone.
 
     Parameters
