@@ -8,7 +8,11 @@ from whl_dask.cli.common import Commands
 from whl_dask.cli.cv import cv
 from whl_dask.cli.demo import demo
 from whl_dask.cli.export import export
+from whl_dask.cli.gc import gc
 from whl_dask.cli.info import info
+from whl_dask.cli.refresh import refresh
+from whl_dask.cli.run import run
+from whl_dask.cli.verify import verify
 
 __all__ = ["main"]
 
@@ -23,4 +27,8 @@ main.add_command(build)
 main.add_command(cv)
 main.add_command(demo)
 main.add_command(export)
+main.add_command(gc)
 main.add_command(info)
+main.add_command(refresh)
+main.add_command(verify)
+main.add_command(run)

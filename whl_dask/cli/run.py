@@ -1,0 +1,60 @@
+"""The ``run`` command."""
+
+from dataclasses import asdict
+
+import click
+
+from whl_dask.cli.build import print_report, tell_problems
+from whl_dask.cli.common import (
+    cluster_options,
+    json_option,
+    one_line,
+    print_json,
+    progress_bars,
+    tell,
+)
+from whl_dask.cli.cv import print_scores, scores_document, tell_if_not_kept
+
+
+@click.command(short_help="Build or refresh a store and cross-validate it, as a file says.")
+@click.argument("file", metavar="PIPELINE.toml")
+@click.option("--check", is_flag=True, help="Only check the file against its inputs and store.")
+@cluster_options
+@json_option
+def run(file: str, check: bool, workers: int | None, scheduler: str | None, as_json: bool) -> None:
+    """Bring a store up to date and cross-validate it, as a pipeline file says.
+
+    Safe to repeat: spectra and folds that the store holds are not computed again. Paths in the
+    file are relative to it. --workers or --scheduler takes the place of its [cluster].
+    """
+    from whl_dask.jobs.cluster import connect
+    from whl_dask.jobs.pipeline import check_pipeline, load_pipeline, run_pipeline
+
+    pipeline = load_pipeline(file)
+    check_pipeline(pipeline)
+    if check:
+        if as_json:
+            print_json({"pipeline": str(pipeline.path), "store": pipeline.store})
+        else:
+            click.echo(one_line(f"{file} is ready to run, into {pipeline.store}."))
+        return
+    if workers is None and scheduler is None:
+        workers, scheduler = pipeline.workers, pipeline.scheduler
+    with connect(workers, scheduler) as client, progress_bars() as progress:
+        report = run_pipeline(pipeline, client=client, progress=progress)
+
+    tell_problems(report.update)
+    for result in report.cv:
+        tell_if_not_kept(result)
+    for failure in report.cv_failures:
+        tell(f"Error: {failure}")
+    if as_json:
+        jobs = {"cv": list(map(scores_document, report.cv)), "cv_failures": report.cv_failures}
+        print_json({"pipeline": str(pipeline.path)} | asdict(report.update) | jobs)
+    else:
+        print_report(report.update)
+        click.echo()
+        for result in report.cv:
+            print_scores(result, advise=False)
+    if not report.ok:
+        raise SystemExit(1)

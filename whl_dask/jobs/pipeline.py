@@ -1,0 +1,147 @@
+"""Run a pipeline: bring its store up to date, then cross-validate it."""
+
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from distributed import Client
+
+from whl_dask.errors import InputError, ParameterError
+from whl_dask.jobs.build import build
+from whl_dask.jobs.cluster import Progress
+from whl_dask.jobs.cross_validate import Result, cross_validate, plan_folds
+from whl_dask.jobs.pipeline_file import Pipeline, key_name, load_pipeline
+from whl_dask.jobs.refresh import refresh
+from whl_dask.jobs.sources import require_folders, required_folders
+from whl_dask.jobs.update import BuildReport
+from whl_dask.protein.inputs import find_inputs
+from whl_dask.protein.text import naming
+from whl_dask.store import catalog
+from whl_dask.store.location import Location
+from whl_dask.store.records import RecordedInputs, Source, path_to_text
+from whl_dask.store.writing import open_writer
+
+__all__ = ["PipelineReport", "load_pipeline", "run_pipeline"]
+
+
+@dataclass(frozen=True)
+class PipelineReport:
+    """What a run did.
+
+    Attributes
+    ----------
+    update
+        The report of the build or refresh.
+    cv
+        The cross-validations that finished, in the file's order.
+    cv_failures
+        One line for each that the store could not meet.
+    """
+
+    update: BuildReport
+    cv: list[Result]
+    cv_failures: list[str]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every protein and every cross-validation finished."""
+        return not (self.update.failed or self.cv_failures)
+
+
+def check_pipeline(pipeline: Pipeline) -> RecordedInputs:
+    """Refuse what can be refused before any cluster starts, and say what the store is to follow."""
+    location = Location.of(pipeline.store)
+    parameters = catalog.settle_parameters(location, **pipeline.parameters)
+    before = catalog.recorded_inputs(location) if _has_version(location) else None
+    paths = [path_to_text(path) for path in pipeline.paths]
+    # A folder that is not mounted just now stays required.
+    still_used = {
+        folder
+        for folder in (before.folders if before else [])
+        if any(Path(path).is_relative_to(folder) for path in paths)
+    }
+    inputs = RecordedInputs(
+        parameters=asdict(parameters),
+        sources=[Source(paths=paths, ids=pipeline.ids, chains=pipeline.chains)],
+        folders=sorted(required_folders(paths) | still_used),
+    )
+    with naming(pipeline.path):
+        for number, job in enumerate(pipeline.cv):
+            if job.modes is not None and job.modes > parameters.modes:
+                raise InputError(
+                    f"{key_name(['cv', number, 'modes'])} is {job.modes}, "
+                    f"but the store has {parameters.modes} modes"
+                )
+        require_folders(inputs)
+        _check_new_entries(pipeline, before.sources if before else [])
+    return inputs
+
+
+def _check_new_entries(pipeline: Pipeline, recorded: list[Source]) -> None:
+    """A new path or id that names no file is a mistake. For one on record, the file is gone."""
+    known = {entry for source in recorded for entry in (*source.paths, *(source.ids or ()))}
+    for problem in find_inputs(pipeline.paths, pipeline.ids).problems:
+        entry = path_to_text(problem.source) if problem.source else problem.protein_id
+        if entry not in known and not os.path.isfile(problem.source):
+            raise InputError(f"inputs.{'paths' if problem.source else 'ids'}: {problem.message}")
+
+
+def run_pipeline(
+    pipeline: Pipeline, *, client: Client, progress: Progress | None = None
+) -> PipelineReport:
+    """Do whatever of a pipeline its store lacks. A repeat with no change computes nothing.
+
+    A protein that fails stops no other, and neither does a cross-validation that the store is
+    too small for. Both are in the report.
+
+    Parameters
+    ----------
+    pipeline
+        From `load_pipeline`.
+    client
+        The cluster that does the work. The file's ``[cluster]`` plays no part here.
+    progress
+        Called with the name of a stage, the amount of it that is done, and its total.
+    """
+    update = _update(pipeline, client, progress)
+    results, failures = [], []
+    for number, settings in enumerate(pipeline.cv if update.version else []):
+        name = key_name(["cv", number])
+        try:
+            plan = plan_folds(pipeline.store, settings, version=update.version)
+        except ParameterError as error:
+            failures.append(f"{pipeline.path}: {name}: {error}")
+        else:
+            results.append(cross_validate(plan, client=client, progress=_of_job(name, progress)))
+    return PipelineReport(update, results, failures)
+
+
+def _update(pipeline: Pipeline, client: Client, progress: Progress | None) -> BuildReport:
+    """Build a new store. Refresh any other, with the file's inputs in place of those on record."""
+    inputs, location = check_pipeline(pipeline), Location.of(pipeline.store)
+    parameters = catalog.settle_parameters(location, **pipeline.parameters)
+    if not _has_version(location):
+        return build(
+            pipeline.paths,
+            location,
+            client=client,
+            parameters=parameters,
+            ids=pipeline.ids,
+            chains=pipeline.chains,
+            progress=progress,
+        )
+    if catalog.recorded_inputs(location) != inputs:
+        with open_writer(location, parameters) as writer:
+            writer.record_all(inputs.sources, inputs.folders)
+    return refresh(location, client=client, prune=pipeline.prune, progress=progress)
+
+
+def _has_version(location: Location) -> bool:
+    return catalog.is_store(location) and bool(catalog.version_numbers(location))
+
+
+def _of_job(name: str, progress: Progress | None) -> Progress | None:
+    """Give each cross-validation a stage of its own."""
+    if progress is None:
+        return None
+    return lambda stage, done, total: progress(f"{stage} of {name}", done, total)

@@ -1,0 +1,186 @@
+"""Read a pipeline file: check it, explain what is wrong with it, and resolve its paths."""
+
+import codecs
+import json
+import os
+import tomllib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from whl_dask.errors import InputError
+from whl_dask.jobs.pipeline_model import EXCLUSIVE, PipelineFile, pipeline_schema
+from whl_dask.learn.settings import Settings
+from whl_dask.protein.inputs import read_ids
+from whl_dask.protein.text import naming, read_bytes
+
+_KINDS = {
+    "string": "text in quotes",
+    "integer": "a whole number",
+    "number": "a number",
+    "boolean": "true or false",
+    "array": "a list in square brackets",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pipeline:
+    """A checked pipeline file, with absolute paths. The attributes are named after its keys.
+
+    `parameters` has only those that the file gives, and `ids` holds what ``ids_file`` lists.
+    """
+
+    path: Path
+    store: str
+    paths: list[str]
+    ids: list[str] | None
+    chains: list[str] | None
+    prune: bool
+    parameters: dict[str, Any]
+    workers: int | None
+    scheduler: str | None
+    cv: list[Settings]
+
+
+def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
+    """Read and check a pipeline file. Touches neither the store nor a cluster.
+
+    Raises
+    ------
+    InputError
+        With the file, the key, and the near key or value where there is one.
+    """
+    file = Path(os.path.realpath(os.path.expanduser(path)))
+
+    def resolve(name: str) -> str:
+        try:
+            os.fsencode(name)
+        except UnicodeEncodeError:
+            raise InputError(f"this locale cannot spell {name!a}: use a UTF-8 locale") from None
+        return os.path.normpath(file.parent / os.path.expanduser(name))
+
+    with naming(os.fspath(path)):
+        model = _validate(_parse(read_bytes(file)))
+        inputs = model.inputs
+        return Pipeline(
+            path=file,
+            store=model.store if "://" in model.store else resolve(model.store),
+            paths=list(dict.fromkeys(map(resolve, inputs.paths))),
+            ids=read_ids(resolve(inputs.ids_file)) if inputs.ids_file else inputs.ids,
+            chains=inputs.chains,
+            prune=inputs.prune,
+            parameters=model.parameters.model_dump(exclude_unset=True),
+            workers=model.cluster.workers,
+            scheduler=model.cluster.scheduler,
+            cv=[Settings(**job.model_dump()) for job in model.cv],
+        )
+
+
+def _parse(raw: bytes) -> dict[str, Any]:
+    """TOML is UTF-8. What a byte-order mark declares is read too, but no code page is guessed."""
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not UTF-8: save the file as UTF-8") from None
+    if "\0" in text:
+        raise InputError("this is not UTF-8 text: save the file as UTF-8")
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if "\\" in text:
+            hint = "; put a path with backslashes in single quotes"
+        elif any(quote in text for quote in "“”‘’"):
+            hint = "; quotes must be straight, not curly"
+        elif "\xa0" in text:
+            hint = "; the file has no-break spaces"
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+
+
+def _validate(document: dict[str, Any]) -> PipelineFile:
+    try:
+        model = PipelineFile.model_validate(document)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the spelling is the better clue.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_explain(faults[0])) from None
+    for section, (one, other) in EXCLUSIVE.items():
+        if {one, other} <= document.get(section, {}).keys():
+            raise InputError(f"give {section}.{one} or {section}.{other}, not both")
+    return model
+
+
+def _explain(fault: ErrorDetails) -> str:
+    place, kind, value = fault["loc"], fault["type"], fault["input"]
+    key = key_name(place)
+    if kind == "extra_forbidden":
+        return f"unknown key {key}; {_advice_on_key(place)}"
+    if kind == "missing":
+        return f"the key {key} is missing"
+    rule = _rule(place)
+    shown = "a table" if isinstance(value, dict) else _show(value)
+    if kind == "literal_error":
+        choices = rule.get("enum") or [rule["const"]]
+        near = _nearest(str(value), choices)
+        advice = f"; did you mean {_show(near)}?" if near else ""
+        return f"{key} must be {' or '.join(map(_show, choices))}, not {shown}{advice}"
+    if kind.endswith("_type"):
+        if rule["type"] == "object" or rule.get("items", {}).get("$ref"):
+            return f"{key} must be a section that starts with {_header(str(place[0]))}"
+        return f"{key} must be {_KINDS[rule['type']]}, not {shown}"
+    if kind.endswith("too_short"):
+        return f"{key} must not be empty"
+    if kind == "string_pattern_mismatch":
+        return f"{key} has a control character; put a path with backslashes in single quotes"
+    return f"{key} {fault['msg'].replace('Input should', 'must')}, not {shown}"
+
+
+def _advice_on_key(place: Sequence[int | str]) -> str:
+    name = str(place[-1])
+    siblings = list(_rule(place[:-1])["properties"])
+    sections = {key: _rule([key, 0] if key == "cv" else [key]) for key in PipelineFile.model_fields}
+    homes = [f"under {_header(k)}" for k, r in sections.items() if name in r.get("properties", ())]
+    if name in sections:
+        homes.append("at the top, before any section")
+    near = _nearest(name, siblings, cutoff=0.85 if homes else 0.6)
+    if near:
+        return f"did you mean {near}?"
+    if homes:
+        return f"it belongs {' or '.join(homes)}"
+    return f"the keys here are {', '.join(siblings)}"
+
+
+def key_name(place: Iterable[int | str]) -> str:
+    """Such as ``cv[2].folds``. Lists count from 1."""
+    steps = (f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in place)
+    return "".join(steps).removeprefix(".")
+
+
+def _rule(place: Iterable[int | str]) -> dict[str, Any]:
+    """The part of the JSON Schema that describes a key."""
+    rule = schema = pipeline_schema()
+    for step in place:
+        rule = rule["items"] if isinstance(step, int) else rule["properties"][step]
+        if "$ref" in rule:
+            rule = schema["$defs"][rule["$ref"].rpartition("/")[2]]
+    return rule
+
+
+def _header(section: str) -> str:
+    return f"[[{section}]]" if _rule([section])["type"] == "array" else f"[{section}]"
+
+
+def _nearest(word: str, choices: Sequence[str], cutoff: float = 0.6) -> str | None:
+    return next(iter(get_close_matches(word.lower(), choices, n=1, cutoff=cutoff)), None)
+
+
+def _show(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 60 else f"{text[:59]}…"

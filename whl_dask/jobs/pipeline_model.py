@@ -1,0 +1,129 @@
+"""What a pipeline file may say. ``python -m whl_dask.jobs.pipeline_model`` prints its schema."""
+
+import json
+from dataclasses import fields
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core import core_schema
+
+from whl_dask.learn.features import FEATURE_SETS
+from whl_dask.learn.settings import LEVELS, MAX_SEED, MODELS, Settings
+from whl_dask.protein.parameters import MASSES, TOLERANCES, Parameters
+
+#: No control characters, which in TOML are what becomes of a Windows path in double quotes.
+Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]*$")]
+Texts = Annotated[list[Text], Field(min_length=1)]
+
+
+class Section(BaseModel):
+    """A TOML table. It has no unknown keys, and no value is converted to another type."""
+
+    model_config = ConfigDict(
+        extra="forbid", strict=True, frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class InputsSection(Section):
+    """The structure files."""
+
+    paths: Texts
+    """PDB or mmCIF files, folders and globs."""
+    ids: Texts | None = None
+    """Keep only these proteins, in this order."""
+    ids_file: Text | None = None
+    """A file that lists the ids instead."""
+    chains: Texts | None = None
+    """Keep only these chains."""
+    prune: bool = False
+    """Drop stored proteins whose files are gone or unreadable."""
+
+
+class ClusterSection(Section):
+    """Where the work runs. By default, on one process per core of this machine."""
+
+    workers: Annotated[int, Field(ge=1)] | None = None
+    """Processes to start on this machine."""
+    scheduler: Text | None = None
+    """The address of a running Dask scheduler to use instead."""
+
+
+def _mirror(name: str, of: type, description: str, **types: Any) -> Any:
+    """A section with the fields and defaults of a dataclass, so that the two cannot drift."""
+    positive = Annotated[float, Field(gt=0)]
+    keys: dict[str, Any] = {
+        field.name: (
+            types.get(field.name, positive if field.type is float else field.type),
+            field.default,
+        )
+        for field in fields(of)
+    }
+    return create_model(name, __base__=Section, __doc__=description, **keys)
+
+
+if TYPE_CHECKING:
+    ParametersSection = Section
+    CvSection = Section
+else:
+    ParametersSection = _mirror(
+        "ParametersSection",
+        Parameters,
+        "The constants of the method. On an existing store, those left out are the store's own.",
+        modes=Annotated[int, Field(ge=1)],
+        mass=Literal[MASSES],
+        solver=Literal[tuple(TOLERANCES)],
+        isovalue=Annotated[float, Field(lt=0)],
+    )
+    CvSection = _mirror(
+        "CvSection",
+        Settings,
+        "One cross-validation, with the options of `whl-dask cv`.",
+        features=Literal[tuple(FEATURE_SETS)],
+        level=Literal[LEVELS],
+        modes=Annotated[int, Field(ge=1)] | None,
+        model=Literal[MODELS],
+        folds=Annotated[int, Field(ge=2)],
+        seed=Annotated[int, Field(ge=0, le=MAX_SEED)],
+    )
+
+
+class PipelineFile(Section):
+    """A file for `whl-dask run`. Paths are relative to it."""
+
+    store: Text
+    """A folder or an fsspec URL."""
+    inputs: InputsSection
+    parameters: ParametersSection = Field(default_factory=ParametersSection)
+    cluster: ClusterSection = Field(default_factory=ClusterSection)
+    cv: list[CvSection] = Field(default_factory=list)
+    """The cross-validations to run, in order, once the store is up to date."""
+
+
+class _ForToml(GenerateJsonSchema):
+    """TOML has no null: an optional key is left out."""
+
+    def nullable_schema(self, schema: core_schema.NullableSchema) -> JsonSchemaValue:
+        return self.generate_inner(schema["schema"])
+
+    def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
+        return {k: v for k, v in super().default_schema(schema).items() if v is not None}
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+#: The pairs of keys of which a section may have only one.
+EXCLUSIVE = {"inputs": ("ids", "ids_file"), "cluster": ("workers", "scheduler")}
+
+
+def pipeline_schema() -> dict[str, Any]:
+    """The JSON Schema of a pipeline file."""
+    schema = PipelineFile.model_json_schema(schema_generator=_ForToml)
+    for section, keys in EXCLUSIVE.items():
+        schema["properties"][section]["not"] = {"required": list(keys)}
+    return {"$schema": _ForToml.schema_dialect} | schema | {"title": "whl-dask pipeline"}
+
+
+if __name__ == "__main__":
+    print(json.dumps(pipeline_schema(), indent=2))
