@@ -43,11 +43,11 @@ class Lattice:
 
     def vertex_keys(self, vertices: Keys) -> Keys:
         """Keys of the vertices with the given grid coordinates, shape (n, m)."""
-        return (2 * vertices - np.array(self.low)) @ self.strides
+        return np.asarray((2 * vertices - np.array(self.low)) @ self.strides)
 
     def doubled(self, keys: Keys) -> Keys:
         """Twice the grid coordinates of each cell's centre, shape (n, m)."""
-        return np.stack(np.unravel_index(keys, self.shape), axis=1) + np.array(self.low)
+        return np.asarray(np.stack(np.unravel_index(keys, self.shape), axis=1) + self.low)
 
     def steps(self, count: int) -> Keys:
         """Every move of ±1 along exactly ``count`` axes, shape (moves, m)."""

@@ -52,7 +52,7 @@ class NormalSupport:
 
     def centres(self, degree: int) -> Floats:
         """Centres of the supported cells of one degree, shape (cells, m)."""
-        return self.lattice.doubled(self.cells(degree)) * (self.spacing / 2)
+        return self.lattice.doubled(self.cells(degree)).astype(float) * (self.spacing / 2)
 
     def differential(self, degree: int) -> sparse.csr_array:
         """D_k: the signed incidence of supported (k+1)-cells (rows) and k-cells (columns)."""

@@ -16,6 +16,7 @@ from whl_dask.solver.tiles import Indices, Workspace
 from whl_dask.solver.whole import WholeSolver
 from whl_dask.solver.zone import Zone, choose_zone
 
+_ZONE_TOLERANCE = 4e-3  # the iteration's share of the error; most of the rest is the far field's
 _MAX_LOG_MASS = 40  # beyond this, squares of masses and shifts leave the range of float32
 
 
@@ -56,7 +57,7 @@ class Model:
         """The spectrum with only the zone's near cubes as unknowns, and ``field`` beyond them."""
         weights, count = self._weights(atom, zone.patches, work), self.parameters.modes
         graph = self.whole.graph
-        return zone_eigenvalues(graph, field, zone, weights, count, TOLERANCES["exact"], work)
+        return zone_eigenvalues(graph, field, zone, weights, count, _ZONE_TOLERANCE, work)
 
     def _weights(self, atom: int, patches: Indices, work: Workspace) -> Weights:
         sources = weight_sources(self.positions, atom, self.parameters)

@@ -18,8 +18,7 @@ from whl_dask.solver.tiles import (
 from whl_dask.solver.whole import WholeSolver
 
 _ITERATIONS = 3
-POWER = 2
-FLOOR = 4
+_LOW = 20  # one mode in this many counts as low
 
 
 class LowRank(NamedTuple):
@@ -56,6 +55,11 @@ class FarField:
     slopes: LowRank
     shares: Singles
 
+    @property
+    def tiles(self) -> int:
+        """The number of modes over 16."""
+        return int(self.values.loadings.shape[1])
+
 
 def far_field(solver: WholeSolver, tiles: int) -> FarField:
     """Compute and compress the lowest 16 · tiles non-zero modes of the unweighted graph."""
@@ -67,7 +71,7 @@ def far_field(solver: WholeSolver, tiles: int) -> FarField:
     with denormals_flushed():
         eigenvalues, modes = lowest_modes(solver, tiles)
         # The low modes carry most of every wanted eigenvector, so they must be kept best.
-        emphasis = (1 + eigenvalues / eigenvalues[len(eigenvalues) // FLOOR]) ** -POWER
+        emphasis = (1 + eigenvalues / eigenvalues[len(eigenvalues) // _LOW]) ** -2
         emphasis = emphasis.astype(np.float32)[:, None]
         for patch in range(graph.patches):
             nodes = slice(*graph.node_starts[patch : patch + 2])

@@ -67,11 +67,11 @@ def arrange(edges: Indices, component: Indices, label: Order) -> tuple[Graph, Or
 
     Returns the graph, and the original numbers of its nodes and of its edges.
     """
-    _, patch = np.unique(
+    _, group = np.unique(
         component.astype(np.int64) * (label.max() + 1) + label, return_inverse=True
     )
-    node_order = np.argsort(patch, kind="stable")
-    patch = patch[node_order].astype(np.int32)
+    node_order = np.argsort(group, kind="stable")
+    patch = group[node_order].astype(np.int32)
     edges = np.sort(np.argsort(node_order).astype(np.int32)[edges], axis=1)
     edge_order = np.argsort(edges[:, 0], kind="stable")
     edges = edges[edge_order]

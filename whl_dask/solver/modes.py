@@ -8,7 +8,7 @@ from scipy import linalg
 
 from whl_dask.errors import ConvergenceError
 from whl_dask.solver.cholesky import factorise
-from whl_dask.solver.graph import Weights
+from whl_dask.solver.graph import Order, Weights
 from whl_dask.solver.simd import LANES, kernel, load, splat, store
 from whl_dask.solver.tiles import (
     Doubles,
@@ -91,7 +91,7 @@ def _recur(new: Singles, old: Singles, older: Singles, has_older: bool) -> None:
 
 
 @kernel
-def _remove_means(block: Singles, component: Indices, sizes: Indices) -> None:
+def _remove_means(block: Singles, component: Indices, sizes: Order) -> None:
     """Subtract from each row the mean of the rows in its component."""
     means = np.zeros((len(sizes), LANES))
     for row, group in enumerate(component):
