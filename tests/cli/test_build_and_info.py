@@ -10,7 +10,6 @@ import pytest
 from click.testing import CliRunner
 
 from whl_dask.cli import main
-from whl_dask.jobs.cluster import connect
 from whl_dask.protein.parameters import Parameters
 
 COMMAND = [sys.executable, "-m", "whl_dask"]
@@ -65,24 +64,16 @@ def test_a_batch_with_a_bad_file_finishes_and_fails(tmp_path):
     assert "mass identity, not weighted." in refused.stderr
 
 
-def test_a_running_cluster_is_used_and_left_running(tmp_path):
-    write_pdb(tmp_path / "a.pdb", 3, chains="ABC")
-    write_pdb(tmp_path / "b.pdb", 3)
-    (tmp_path / "ids.txt").write_text("A\n")
-    with connect(workers=1) as client:
-        arguments = ["build", "*.pdb", "--store", "store", "--ids", "ids.txt", "--chains", "A,C"]
-        arguments += ["--scheduler", client.scheduler.address]
-        first, second = invoke(*arguments, *SMALL), invoke(*arguments)
-    assert (first.exit_code, second.exit_code) == (0, 0)
-    assert "1 protein, 6 atoms" in first.stdout
-    assert "0 computed, 1 reused" in second.stdout
-
-
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         (["info", "no\nwhere"], "there is no store at"),
         (["info", "."], "not a whl-dask store"),
+        (["refresh", "nowhere"], "there is no store at"),
+        (["refresh", "."], "not a whl-dask store"),
+        (["verify", ".", "--sample", "1"], "not a whl-dask store"),
+        (["gc", "."], "not a whl-dask store"),
+        (["info", "nosuch://bucket"], "nosuch://bucket: "),
         (["build", "x", "--store", "file"], "not a whl-dask store"),
         (["build", "x", "--store", "file/store"], "Not a directory"),
         (["build", "x", "--store", "store", "--spacing", "0"], "spacing must be a positive"),
@@ -111,9 +102,10 @@ def test_a_signal_leaves_no_workers(tmp_path, send, number, code):
     ) as process:
         assert b"Reading files" in process.stderr.readline()
         children = psutil.Process(process.pid).children(recursive=True)
+        allocators = [child.environ().get("MALLOC_TRIM_THRESHOLD_") for child in children]
         send(process.pid, number)
         assert b"Traceback" not in process.communicate(timeout=120)[1]
     assert process.returncode == code
-    assert children
+    assert "100000000" in allocators
     alive = psutil.wait_procs(children, timeout=2)[1]
     assert [child for child in alive if child.status() != psutil.STATUS_ZOMBIE] == []

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 
@@ -56,6 +58,7 @@ class MadeUpStore:
 @pytest.fixture
 def made_up(monkeypatch):
     monkeypatch.setattr(assembly, "CHUNK_ROWS", 4)
+    monkeypatch.setattr(os, "fsync", lambda file: None)
     return MadeUpStore
 
 

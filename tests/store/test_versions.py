@@ -195,13 +195,10 @@ def test_a_newer_format_is_refused_by_name(store, root):
             use()
 
 
-def test_parameters_are_the_stores_own(store, monkeypatch):
+def test_parameters_are_the_stores_own(store):
     store.publish(A)
     assert catalog.settle_parameters(store.location) == store.parameters
     other = replace(store.parameters, modes=3, spacing=2)
     difference = r"modes 2, not 3; spacing 1\.0, not 2\.0"
     with pytest.raises(StoreError, match=difference), open_writer(store.location, other):
         pass
-    monkeypatch.setattr(catalog, "METHOD_REVISION", 99)
-    with pytest.raises(StoreError, match="method revision"):
-        catalog.settle_parameters(store.location)

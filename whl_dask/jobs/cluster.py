@@ -26,6 +26,7 @@ from distributed import (
     as_completed,
 )
 from distributed.comm.core import CommClosedError
+from distributed.utils import silence_logging_cmgr
 from threadpoolctl import threadpool_limits
 
 from whl_dask.errors import ParameterError, WhlError
@@ -60,7 +61,8 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
             client = Client(scheduler)
         except (OSError, ValueError) as error:
             raise WhlError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
-        with client:
+        # A client that loses its scheduler logs tracebacks, where we report it in one line.
+        with silence_logging_cmgr(logging.CRITICAL), client:
             yield client
         return
     if workers is not None and workers < 1:
@@ -118,7 +120,14 @@ def reporting_loss(client: Client | None) -> Iterator[None]:
 
 def thread_count(client: Client) -> int:
     """How many tasks the cluster can run at once just now; 1 while it has no workers."""
+    _require_connection(client)
     return max(1, sum(client.nthreads().values()))
+
+
+def _require_connection(client: Client) -> None:
+    """Fail now, where a request would first wait half a minute for a dead scheduler."""
+    if client.status != "running":
+        raise CommClosedError
 
 
 def map_unordered(
@@ -203,7 +212,11 @@ one_blas_thread = _OneBlasThread()
 
 def peak_memory(client: Client) -> dict[str, int]:
     """The most resident memory, in bytes, that each living worker has held since it started."""
-    return dict(sorted(client.run(_own_peak_memory, on_error="ignore").items()))
+    try:
+        _require_connection(client)
+        return dict(sorted(client.run(_own_peak_memory, on_error="ignore").items()))
+    except OSError:
+        return {}  # The work is done, and losing the scheduler now should not hide that.
 
 
 def _own_peak_memory() -> int:

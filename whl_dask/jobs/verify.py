@@ -13,7 +13,7 @@ from whl_dask.protein import spectra
 from whl_dask.protein.parameters import METHOD_REVISION, TOLERANCES, Parameters
 from whl_dask.store import catalog, parts
 from whl_dask.store.assembly import row_starts
-from whl_dask.store.integrity import find_damage
+from whl_dask.store.integrity import find_damage, lost_record
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.reading import StoredRows, read_proteins
 from whl_dask.store.records import Version
@@ -111,9 +111,8 @@ def verify(
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
         stage = Stage("Solving the sample's proteins", client, progress)
         compared = _sample(location, record, proteins, min(sample, record.atoms), seed, stage)
-    return VerifyReport(
-        store=str(location), version=record.version, damage=damage.faults, sample=compared
-    )
+    faults = damage.faults + lost_record(location)
+    return VerifyReport(store=str(location), version=record.version, damage=faults, sample=compared)
 
 
 def _sample(

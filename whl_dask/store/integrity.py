@@ -4,6 +4,7 @@ Every row is stored twice, in a part and in the version, so either can replace t
 """
 
 import hashlib
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from functools import partial
 from operator import call
 from typing import TypeVar
 
-from whl_dask.store import parts
+from whl_dask.store import catalog, parts
 from whl_dask.store.assembly import row_starts
 from whl_dask.store.location import Location
 from whl_dask.store.reading import StoredRows, read_roster, roster_name
@@ -71,6 +72,16 @@ def find_damage(
     damage.version.faults.extend(bad.values())
     _mark_rows(damage.version, [name.removeprefix(version.path) for name in bad], version, proteins)
     return damage
+
+
+def lost_record(location: Location) -> list[str]:
+    """A fault if ``current`` leads to a version whose record is gone, so that readers miss it."""
+    link = location.url("current")
+    if os.path.islink(link) and (match := re.match(r"versions/([0-9]+)-", os.readlink(link))):
+        name = catalog.log_name(int(match[1]))
+        if not location.exists(name):
+            return [f"{location.url(name)} is missing"]
+    return []
 
 
 def restore_parts(

@@ -1,0 +1,195 @@
+"""Tiny structures, and clusters whose scheduler and workers are separate processes."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from click.testing import CliRunner
+from distributed import Client
+
+from whl_dask import Parameters, build, open_store, read_structure
+from whl_dask.cli import main
+from whl_dask.protein import spectra
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline, "it hangs"
+        time.sleep(0.02)
+
+
+class Cluster:
+    """A scheduler and two workers that come back when killed. See forker.py."""
+
+    def __init__(self, forker, folder, environment):
+        self.forker, self.folder = forker, folder
+        self.environment = {"TRAP": str(folder / "trap"), **environment}
+        self.groups = []
+        self.start()
+
+    def start(self):
+        address = self.folder / "address"
+        address.write_text("")
+        (self.folder / "scheduler").write_text(str(self.fork("scheduler", address)))
+        wait_until(lambda: address.read_text().endswith("\n"))
+        self.address = address.read_text().strip()
+        for name in ("worker", "other-worker"):
+            self.fork("worker", self.address, self.folder / name)
+        self.client = Client(self.address, set_as_default=False)
+        self.client.wait_for_workers(2, timeout=300)
+
+    def stop(self):
+        self.client.close()
+        while self.groups:
+            with suppress(ProcessLookupError):
+                os.killpg(self.groups.pop(), signal.SIGKILL)
+
+    def fork(self, role, *arguments):
+        log = self.folder / f"{role}.log"
+        log.write_text("")
+        request = {
+            "role": role,
+            "arguments": arguments,
+            "log": log,
+            "environment": self.environment,
+        }
+        print(json.dumps(request, default=str), file=self.forker.stdin, flush=True)
+        self.groups.append(int(self.forker.stdout.readline()))
+        return self.groups[-1]
+
+    def command(self, *arguments):
+        """Run whl-dask on this cluster in a process of its own, and give all that it printed."""
+        arguments = [*arguments, "--scheduler", self.address]
+        pid = self.fork("command", self.folder / "client", *arguments)
+        wait_until(lambda: not psutil.pid_exists(pid))
+        self.groups.remove(pid)
+        return (self.folder / "command.log").read_text()
+
+    def wait_for_new_worker(self, old_pid):
+        wait_until(lambda: (self.folder / "worker").read_text() not in ("", old_pid))
+        self.client.wait_for_workers(2, timeout=300)
+
+    def patch(self, name, wrap):
+        """Replace a function of `spectra` on the workers by `wrap(original)`."""
+
+        def patch():
+            spectra.__dict__.setdefault("originals", {}).setdefault(name, getattr(spectra, name))
+            setattr(spectra, name, wrap(spectra.originals[name]))
+
+        self.client.register_worker_callbacks(patch)
+
+    def unpatch(self):
+        def restore():
+            spectra.__dict__.update(spectra.__dict__.pop("originals", {}))
+
+        for name in self.client.run_on_scheduler(
+            lambda dask_scheduler: [n for n in dask_scheduler.worker_plugins if n != "shuffle"]
+        ):
+            self.client.unregister_worker_plugin(name)
+        self.client.run(restore)
+
+
+@pytest.fixture(scope="session")
+def start_cluster(tmp_path_factory):
+    command = [sys.executable, Path(__file__).with_name("forker.py")]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "AWS_EC2_METADATA_DISABLED": "true"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    clusters = []
+
+    def start(**variables):
+        clusters.append(Cluster(forker, tmp_path_factory.mktemp("cluster"), variables))
+        return clusters[-1]
+
+    with subprocess.Popen(command, env=environment, **pipes) as forker:
+        yield start
+        for cluster in clusters:
+            cluster.stop()
+
+
+@pytest.fixture(scope="module")
+def cluster(start_cluster):
+    cluster = start_cluster()
+    yield cluster
+    cluster.stop()
+
+
+@pytest.fixture
+def patch_workers(cluster):
+    yield cluster.patch
+    cluster.unpatch()
+
+
+class Site:
+    """A folder of tiny structure files, and a store for them."""
+
+    parameters = Parameters(modes=3, solver="reference", spacing=2.5)
+    flags = ("--modes", "3", "--solver", "reference", "--spacing", "2.5")
+
+    def __init__(self, root, cluster):
+        self.folder, self.store, self.cluster = root / "in", root / "store", cluster
+
+    def write(self, name, atoms, shift=0.0, b=10.0, b_step=1.0, chains="A"):
+        path = self.folder / f"{name}.pdb"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(
+            "".join(
+                f"ATOM  {i:5d}  CA  ALA {chain}{i:4d}    {3.3 * i + shift:8.3f}{1.9 * (i % 2):8.3f}"
+                f"{0.3 + 9 * z:8.3f}  1.00{b + b_step * i:6.2f}           C\n"
+                for z, chain in enumerate(chains)
+                for i in range(1, atoms + 1)
+            )
+        )
+        return path
+
+    def build(self, *inputs, **options):
+        options = {"client": self.cluster.client, "parameters": self.parameters} | options
+        return build(inputs or self.folder, self.store, **options)
+
+    def cli(self, name, *arguments, on_cluster=False):
+        where = ["--scheduler", self.cluster.address] if on_cluster else []
+        store = ["--store", self.store] if name == "build" else [self.store]
+        words = [str(word) for word in (name, *store, *arguments, *where)]
+        return CliRunner().invoke(main, words, catch_exceptions=False)
+
+    def ids(self):
+        return list(dict.fromkeys(open_store(self.store).protein_id.values))
+
+    def snapshot(self, pattern="*"):
+        files = (path for path in self.store.rglob(pattern) if path.is_file())
+        return {path: path.stat().st_mtime_ns for path in files if path.name != "lock"}
+
+    def assert_holds(self, *names):
+        """The newest version has the values of these files, solved here."""
+        structures = [read_structure(self.folder / f"{name}.pdb") for name in names]
+        expected = [
+            spectra.solve(spectra.prepare(s.positions, self.parameters), range(len(s.positions)))
+            for s in structures
+        ]
+        dataset = open_store(self.store)
+        np.testing.assert_allclose(dataset.eigenvalue, np.concatenate(expected), rtol=1e-8)
+        labels = np.concatenate([s.b_factors for s in structures])
+        np.testing.assert_array_equal(dataset.b_factor, labels)
+
+
+@pytest.fixture(scope="session")
+def make_site():
+    return Site
+
+
+@pytest.fixture
+def site(tmp_path, cluster, monkeypatch):
+    """With the files a and b, and no store yet."""
+    monkeypatch.setattr(os, "fsync", lambda file: None)
+    site = Site(tmp_path, cluster)
+    site.write("a", 3)
+    site.write("b", 5)
+    return site

@@ -1,0 +1,173 @@
+"""Versions by time, gc, the search for damage, and leases."""
+
+import errno
+import os
+import shutil
+import socket
+import subprocess
+import time
+from datetime import UTC, datetime, timedelta, timezone
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from whl_dask import gc, open_store, verify
+from whl_dask.cli import main
+from whl_dask.errors import StoreError
+from whl_dask.store import catalog, locking
+from whl_dask.store.integrity import find_damage
+from whl_dask.store.location import Location, unfinished_name
+from whl_dask.store.reading import read_proteins
+from whl_dask.store.records import Lease
+
+A, B, C = ("a", 1, 7), ("b", 2, 3), ("c", 3, 2)
+TICK = timedelta(microseconds=1)
+
+
+@pytest.fixture
+def history(store, root, tmp_path_factory):
+    """Three versions, published once and then copied. Gives their records."""
+    original = tmp_path_factory.getbasetemp() / "three versions"
+    if original.exists():
+        shutil.copytree(original, root, symlinks=True)
+    else:
+        for proteins in ([C], [B], [A, B]):
+            store.publish(*proteins)
+        shutil.copytree(root, original, symlinks=True)
+    return [catalog.read_version(store.location, number) for number in (1, 2, 3)]
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_a_time_gives_the_version_that_was_the_newest_then(store, root, history):
+    def number(wanted):
+        return catalog.find_version(store.location, wanted).version
+
+    first, second, _ = (version.created for version in history)
+    assert open_store(root, version=second).attrs["version"] == 2
+    east = second.astimezone(timezone(timedelta(hours=9)))
+    local = second.astimezone().replace(tzinfo=None)
+    numpy = np.datetime64(second.replace(tzinfo=None), "ns")
+    assert {number(wanted) for wanted in (east.isoformat(), local, numpy, "2", np.int8(2))} == {2}
+    assert (number(second - TICK), number("2999-01-01")) == (1, 3)
+    with pytest.raises(StoreError, match="had no version at"):
+        number(first - TICK)
+    for wanted in ("yesterday", True, 1.5, np.datetime64("NaT")):
+        with pytest.raises(StoreError, match="a number or a time"):
+            number(wanted)
+
+
+def test_gc_removes_only_what_nothing_needs(store, root, history):
+    pinned = open_store(root, version=1)
+    debris = [f"parts/atoms/{unfinished_name()}", "versions/000002-dead/zarr.json"]
+    for name in [*debris, "notes.txt", "versions/notes.txt"]:
+        (root / name).parent.mkdir(exist_ok=True)
+        (root / name).write_bytes(b"1")
+    before = store.location.sizes()
+    planned = gc(root, dry_run=True)
+    assert gc(root, keep=2, dry_run=True).removed == [1]
+    assert gc(root, keep=9, dry_run=True).removed == []
+    assert gc(root, older_than=timedelta(days=1), dry_run=True).removed == []
+    assert store.location.sizes() == before
+
+    assert "Removed 2 versions" in CliRunner().invoke(main, ["gc", str(root)]).stdout
+    assert sum(before.values()) - sum(store.location.sizes().values()) == planned.bytes
+    assert {name.partition(".")[0] for name in names(root / "versions")} == {
+        history[2].path.rpartition("/")[2],
+        "notes",
+    }
+    assert len([path for path in (root / "parts").rglob("*") if path.is_file()]) == 5
+    assert (root / "notes.txt").exists()
+    assert verify(root).ok
+    with pytest.raises(StoreError, match="missing"):
+        pinned.eigenvalue.compute()
+
+
+def test_gc_keeps_versions_with_results_unless_told(store, root, history):
+    store.location.write(history[0].path.replace("versions", "results") + "/key/fold-0.npz", b"1")
+    report = gc(root)
+    assert (report.removed, report.kept, report.kept_for_results) == ([2], [1, 3], [1])
+    assert verify(root, version=1).ok
+    # Not version 1, which is now the last one before that time.
+    with pytest.raises(StoreError, match=r"version 2 .* was removed by gc"):
+        open_store(root, version=history[1].created)
+    assert gc(root, drop_results=True).removed == [1]
+    assert names(root / "results") == []
+
+
+def test_any_missing_cut_or_altered_file_is_found(store, root, history):
+    version = history[2]
+    proteins = read_proteins(store.location, version)
+    group, keys = root / version.path, proteins[0].keys
+    paths = [group / name for name in ("zarr.json", "chain/c/1", "proteins/stop/c/0", "mode/c/0")]
+    paths += [*group.parent.glob(f"{group.name}.*"), *root.glob(f"parts/*/*/{keys[0]}.*")]
+    paths += root.glob(f"parts/*/*/{keys[1]}/4-7.*")
+    assert len(paths) == 8
+    for path in paths:
+        whole = path.read_bytes()
+        for bad in (None, b"", whole[:-1], whole[:-9] + bytes([whole[-9] ^ 255]) + whole[-8:]):
+            path.unlink() if bad is None else path.write_bytes(bad)
+            (fault,) = find_damage(store.location, version, proteins).faults
+            assert str(path) in fault
+        path.write_bytes(whole)
+
+    shutil.copy(next(root.glob(f"parts/*/*/{keys[1]}/0-4.*")), paths[-1])
+    (group / "eigenvalue/c/1/0").unlink()
+    damage = find_damage(store.location, version, proteins)
+    assert (damage.parts.spectra, damage.version.spectra) == ({"a"}, {"b"})
+    assert damage.parts.atoms == damage.version.atoms == set()
+
+
+def test_a_lost_record_is_found(root, history):
+    record = root / "log/000003.json"
+    record.unlink()
+    assert verify(root).damage == [f"{record} is missing"]
+
+
+@pytest.fixture
+def bucket(tmp_path):
+    return Location.of(f"memory://{tmp_path.name}")
+
+
+@pytest.mark.parametrize("death", ["expired", "ended here"])
+def test_only_a_dead_writers_lease_is_taken(bucket, death):
+    def leave(host, pid, hours):
+        expires = datetime.now(UTC) + timedelta(hours=hours)
+        bucket.write("leases/0.json", Lease(host=host, pid=pid, expires=expires).encode())
+
+    with subprocess.Popen(["true"]) as ended:
+        pass
+    for host, pid in (("elsewhere", ended.pid), (socket.gethostname(), os.getpid())):
+        leave(host, pid, 1)
+        with pytest.raises(StoreError, match="another process is writing"), locking.locked(bucket):
+            pass
+        assert bucket.names("leases") == ["0.json"]
+    leave("elsewhere", 1, -1) if death == "expired" else leave(socket.gethostname(), ended.pid, 1)
+    with locking.locked(bucket) as confirm:
+        confirm()
+    assert bucket.names("leases") == []
+
+
+def test_a_lease_is_renewed(bucket, monkeypatch):
+    monkeypatch.setattr(locking, "LEASE_SECONDS", 0.06)
+    with locking.locked(bucket):
+        (name,) = bucket.names("leases")
+        first = bucket.read(f"leases/{name}")
+        assert any(time.sleep(0.01) or bucket.read(f"leases/{name}") != first for _ in range(9000))
+
+
+def test_a_disk_without_locks_gets_a_lease_and_its_loser_cannot_publish(store, root, monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(locking.locket, "lock_file", refuse)
+    with store.writer() as writer:
+        (lease,) = (root / "leases").iterdir()
+        lease.unlink()
+        with pytest.raises(StoreError, match="another writer took over"):
+            writer.publish([store.protein(*C)])
+    assert names(root / "versions") == []
+    assert not (root / "log").exists()
