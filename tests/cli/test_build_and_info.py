@@ -16,15 +16,9 @@ COMMAND = [sys.executable, "-m", "whl_dask"]
 SMALL = ["--modes", "2", "--solver", "reference", "--spacing", "1.5"]
 
 
-def write_pdb(path, atoms, chains="A", b_step=1.0):
-    path.write_text(
-        "".join(
-            f"ATOM  {i:5d}  CA  ALA {chain}{i:4d}    {3.3 * i:8.3f}{1.9 * (i % 2):8.3f}"
-            f"{9.0 * z:8.3f}  1.00{10 + b_step * i:6.2f}           C\n"
-            for z, chain in enumerate(chains)
-            for i in range(1, atoms + 1)
-        )
-    )
+def write_pdb(path, atoms, b_step=1.0):
+    line = "ATOM  {0:5}  CA  ALA A{0:4}    {1:8.3f}   0.200   0.300  1.00{2:6.2f}           C\n"
+    path.write_text("".join(line.format(i, 3.8 * i, 10 + b_step * i) for i in range(1, atoms + 1)))
 
 
 def invoke(*arguments):
