@@ -83,6 +83,8 @@ def zone_eigenvalues(
         far = far_problem(graph, field, zone, near, work)
     estimate = estimate_eigenvalue(weights, graph.size, count + graph.components)
     size = near.pattern.size + len(field.eigenvalues)
+    # The smaller the zone's share, the sparser the spectrum above the wanted eigenvalues.
+    haste = np.clip(0.045 * np.log2(0.25 * graph.size / near.pattern.size), 0, 0.15)
     return lowest(
         lambda shift: _invert(near, far, shift, work),
         size,
@@ -91,6 +93,7 @@ def zone_eigenvalues(
         tolerance,
         work,
         far.zeros,
+        float(haste),
     )
 
 

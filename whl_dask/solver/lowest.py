@@ -32,6 +32,7 @@ def lowest(
     tolerance: float,
     work: Workspace,
     zeros: int = 0,
+    haste: float = 0.0,
 ) -> Doubles:
     """The lowest ``count`` non-zero eigenvalues, ascending, to a relative ``tolerance``.
 
@@ -45,6 +46,8 @@ def lowest(
         A guess at the largest wanted eigenvalue. A poor one costs time, not accuracy.
     zeros
         The dimension of the rest of the kernel, under 16.
+    haste
+        The share of the usual number of steps by which to test for convergence sooner.
     """
     # A Ritz value's error is about 3 r² for a relative residual r, so a twelfth of the tolerance.
     limit, shift, width = math.sqrt(tolerance) / 6, _SHIFT * estimate, 1
@@ -52,6 +55,7 @@ def lowest(
         steps = tiles_for(
             math.ceil(2.3 * (zeros + count) + 80 * width - 25 * math.log(limit / 0.02))
         )
+        steps -= round(haste * steps)
         room = size // LANES - width - 1
         if steps > room:
             raise NoRoomError

@@ -45,7 +45,8 @@ def lowest_modes(solver: WholeSolver, tiles: int) -> tuple[Doubles, Singles]:
     modes -= 0.5
     modes[:, graph.size :] = 0
 
-    top = estimate_eigenvalue(plain, graph.size, tiles * LANES + graph.components)
+    # A cut-off that is too low costs more passes, and one a little too high costs nothing.
+    top = 1.6 * estimate_eigenvalue(plain, graph.size, tiles * LANES + graph.components)
     for number in range(_PASSES):
         factor = factorise(solver.pattern, plain.conductance, np.float32(top) * plain.mass, work)
         for block in modes:
