@@ -28,6 +28,7 @@ from whl_dask.solver.tiles import (
     Workspace,
     add_inner,
     add_product,
+    add_triangular_product,
     from_tiles,
     mirror,
     scale_rows,
@@ -153,9 +154,11 @@ def _invert(near: NearProblem, far: FarProblem, shift: float, work: Workspace) -
     inverse = _schur_inverse(partial, interface, far, shift, scratch, work)
 
     # U⁻¹ is ill-conditioned. Multiplying it in once keeps the operator symmetric to rounding.
-    trace = _times_upper(far.trace, inverse, work.zeros("scaled trace", *far.trace.shape))
+    trace = work.zeros("scaled trace", *far.trace.shape)
+    add_triangular_product(trace, far.trace, inverse)
     half, far_mass = work.zeros("scaled mass", 2, *far.mass.shape)
-    add_inner(far_mass, inverse, _times_upper(far.mass, inverse, half), True)
+    add_triangular_product(half, far.mass, inverse)
+    add_inner(far_mass, inverse, half, True)
     mirror(far_mass)
     values = work.empty("interface block", 1, trace.shape[1], LANES)
 
@@ -203,10 +206,3 @@ def _schur_inverse(
     if failed:
         raise ConvergenceError("the far field's Schur complement is not positive definite")
     return to_tiles(lapack.strtri(lower, lower=True, overwrite_c=True)[0].T, out=schur)
-
-
-def _times_upper(left: Singles, upper: Singles, out: Singles) -> Singles:
-    """out += left · upper, skipping the tiles of zeros in a triangular matrix."""
-    for tile in range(0, len(upper), 4):
-        add_product(out[tile : tile + 4], left[: tile + 4], upper[tile : tile + 4])
-    return out

@@ -84,6 +84,8 @@ def lowest(
                 break
         else:
             blurred = int((values < 2 * _ROUNDING * shift / tolerance).sum())
+            if blurred == count:
+                raise ConvergenceError(f"float32 cannot reach a tolerance of {tolerance:g}")
             if blurred:
                 estimate = max(values[blurred - 1], _ROUNDING * shift)
                 values[:blurred] = lowest(invert, size, blurred, estimate, tolerance, work, zeros)

@@ -3,6 +3,8 @@
 Unlike Lanczos this needs no memory beyond the modes, and repeated eigenvalues are no trouble.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
@@ -17,6 +19,7 @@ from whl_dask.solver.tiles import (
     Workspace,
     add_inner,
     add_product,
+    add_triangular_product,
     aligned,
     from_tiles,
     to_tiles,
@@ -26,6 +29,7 @@ from whl_dask.solver.weyl import estimate_eigenvalue
 from whl_dask.solver.whole import WholeSolver
 
 _DEGREE = 4  # solves per pass: a gain of 200, about all that float32 can orthogonalise
+_FIRST_PASSES = 2  # only orthonormalised; fewer leave noise that spoils the lowest modes
 _PASSES = 8
 _ROWS = 512  # rows of the modes that are handled at a time
 
@@ -55,17 +59,18 @@ def lowest_modes(solver: WholeSolver, tiles: int) -> tuple[Doubles, Singles]:
         mass = np.zeros((tiles, tiles * LANES, LANES))
         add_inner(mass, modes, modes, True)
         try:
-            if not number:
-                _rotate(modes, linalg.inv(linalg.cholesky(from_tiles(mass))), work)
+            if number < _FIRST_PASSES:
+                upper = np.triu(linalg.inv(linalg.cholesky(from_tiles(mass))))
+                _rotate(modes, upper, add_triangular_product, work)
                 continue
             stiffness = from_tiles(_stiffness(modes, edges, work))
             eigenvalues, rotation = linalg.eigh(stiffness, from_tiles(mass), lower=False)
         except linalg.LinAlgError as error:
             raise ConvergenceError("the unweighted modes lost their rank") from error
-        _rotate(modes, rotation, work)
+        _rotate(modes, rotation, add_product, work)
         # The filter was right if it cut off near the largest eigenvalue that it let through.
         guess, top = top, float(eigenvalues[-1])
-        if 0.7 < top / guess < 2:
+        if 0.5 < top / guess < 2:
             return eigenvalues, modes
     raise ConvergenceError("the unweighted modes did not converge")
 
@@ -126,12 +131,17 @@ def _stiffness(modes: Singles, edges: Indices, work: Workspace) -> Doubles:
     return out
 
 
-def _rotate(modes: Singles, rotation: Doubles, work: Workspace) -> None:
+def _rotate(
+    modes: Singles,
+    rotation: Doubles,
+    multiply: Callable[[Singles, Singles, Singles], None],
+    work: Workspace,
+) -> None:
     """modes ← modes · rotation."""
     tiles = to_tiles(rotation)
     for start in range(0, modes.shape[1], _ROWS):
         some = modes[:, start : start + _ROWS]
         before, after = work.zeros("rows", 2, *some.shape)
         before[:] = some
-        add_product(after, before, tiles)
+        multiply(after, before, tiles)
         some[:] = after

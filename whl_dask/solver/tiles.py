@@ -111,6 +111,12 @@ def add_product(out: Singles, left: Singles, right: Singles) -> None:
                         add_row_times(out, place, left, (i * rows + row) * LANES + top, band)
 
 
+def add_triangular_product(out: Singles, left: Singles, upper: Singles) -> None:
+    """out += left · upper, skipping most of the zeros in an upper triangular matrix."""
+    for tile in range(0, len(upper), 4):
+        add_product(out[tile : tile + 4], left[: tile + 4], upper[tile : tile + 4])
+
+
 @kernel
 def transform(block: Singles, small: Singles) -> None:
     """block ← block · small, for one tall block and a 16 × 16 matrix."""
