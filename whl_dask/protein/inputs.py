@@ -111,7 +111,7 @@ def find_inputs(inputs: Sequence[str | Path], ids: Sequence[str] | None = None) 
 
     names = list(claims)
     if ids is not None:
-        names, unmatched = _narrow(names, ids)
+        names, unmatched = match_ids(names, ids)
         reported = {problem.protein_id.casefold() for problem in problems}
         problems += [
             Problem(entry, "", f"{entry}: this id matches no input file")
@@ -190,7 +190,7 @@ def _same_file(first: Path, second: Path) -> bool:
         return False
 
 
-def _narrow(names: list[str], ids: Sequence[str]) -> tuple[list[str], list[str]]:
+def match_ids(names: list[str], ids: Sequence[str]) -> tuple[list[str], list[str]]:
     """The names that `ids` match, in the order of `ids`, and the entries that match none."""
     by_key: dict[str, list[str]] = {}
     for name in names:

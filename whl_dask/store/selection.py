@@ -15,7 +15,7 @@ import zarr
 from numpy.typing import NDArray
 
 from whl_dask.errors import ParameterError
-from whl_dask.protein.inputs import _narrow
+from whl_dask.protein.inputs import match_ids
 from whl_dask.store.arrays import stored_group
 from whl_dask.store.catalog import VersionLike, find_version
 from whl_dask.store.location import Location, StoreLike
@@ -66,7 +66,7 @@ class Table:
         ids, starts, stops = (table[v].values.tolist() for v in ("protein_id", "start", "stop"))
         known = set(ids)
         inexact = [entry for entry in entries if entry not in known]
-        matched, unknown = _narrow(ids, inexact) if inexact else ([], [])
+        matched, unknown = match_ids(ids, inexact) if inexact else ([], [])
         if unknown:
             near = get_close_matches(unknown[0], ids, n=1)
             raise ParameterError(
