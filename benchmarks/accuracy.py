@@ -8,7 +8,6 @@ import pandas as pd
 from common import (
     benchmark_ids,
     data,
-    one_blas_thread,
     positions_of,
     print_header,
     print_row,
@@ -16,6 +15,7 @@ from common import (
 )
 
 from whl_dask import Parameters
+from whl_dask.jobs.cluster import one_blas_thread
 from whl_dask.protein.spectra import prepare, solve
 
 

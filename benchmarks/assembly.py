@@ -7,10 +7,11 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from common import one_blas_thread, positions_of, print_header, print_row, sample_atoms, warm_up
+from common import positions_of, print_header, print_row, sample_atoms, warm_up
 from scipy.spatial import KDTree
 
 from whl_dask import Parameters
+from whl_dask.jobs.cluster import one_blas_thread
 from whl_dask.protein.spectra import prepare, solve
 
 CONTACT = 4.5  # Å between the nearest Cα atoms of two copies: their manifolds join

@@ -1,4 +1,4 @@
-"""What the solver's benchmarks share: the data, one thread, and tables."""
+"""What the solver's benchmarks share: the data and tables."""
 
 import os
 import platform
@@ -8,11 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import whl_dask
-from whl_dask.jobs.cluster import one_blas_thread
 from whl_dask.protein import spectra
 from whl_dask.solver.cpu import BAND
-
-__all__ = ["one_blas_thread"]
 
 
 def data():

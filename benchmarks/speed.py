@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from common import (
     benchmark_ids,
-    one_blas_thread,
     positions_of,
     print_header,
     print_row,
@@ -22,6 +21,7 @@ from common import (
 from matplotlib.figure import Figure
 
 from whl_dask import Parameters
+from whl_dask.jobs.cluster import one_blas_thread
 from whl_dask.protein.spectra import atom_blocks, prepare, solve
 
 SOLVERS = ("reference", "exact", "fast")

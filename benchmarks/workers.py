@@ -6,9 +6,10 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from common import one_blas_thread, positions_of, processor, structure_path, warm_up
+from common import positions_of, processor, structure_path, warm_up
 
 import whl_dask
+from whl_dask.jobs.cluster import one_blas_thread
 from whl_dask.protein.spectra import prepare, solve
 
 
