@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from whl_dask.errors import ParameterError
-from whl_dask.hodge.lattice import Keys, Lattice, find
+from whl_dask.hodge.lattice import Keys, Lattice, find, with_neighbours
 
 Floats = NDArray[np.float64]
 
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-13  # a Gaussian is cut off below this fraction of the threshol
 
 
 def gaussian_level_set(
-    centres: Floats, width: float, threshold: float, spacing: float
+    centres: Floats, width: float, threshold: float, spacing: float, diagonals: bool = False
 ) -> tuple[Keys, Floats]:
     """Sample φ(x) = threshold − Σᵢ exp(−(|x − xᵢ| / width)²) in and just around its inside.
 
@@ -27,7 +27,7 @@ def gaussian_level_set(
     -------
     vertices, level
         Grid coordinates, shape (n, m), of the inside vertices and their neighbours along the
-        axes, and φ at each.
+        axes (and the ``diagonals``), and φ at each.
     """
     dimension = centres.shape[1]
     reach = width * math.sqrt(-math.log(_NEGLIGIBLE * min(threshold, 1))) / spacing + 1
@@ -36,13 +36,13 @@ def gaussian_level_set(
         raise ParameterError("a coordinate is too far from the origin for the grid")
     low = np.floor((scaled - reach) / _BRICK).astype(np.int64)
     span = math.ceil(2 * reach / _BRICK) + 1
-    _check_size((span * _BRICK) ** dimension, spacing)
+    check_size((span * _BRICK) ** dimension, spacing)
     offsets = np.array(list(product(range(span), repeat=dimension)))
 
     lattice = Lattice.around(np.concatenate([low, low + span]))
     corners, moves = lattice.vertex_keys(low), 2 * offsets @ lattice.strides
     bricks = np.unique(np.unique(corners)[:, None] + moves)
-    _check_size(len(bricks) * _BRICK**dimension, spacing)
+    check_size(len(bricks) * _BRICK**dimension, spacing)
 
     density = np.zeros((len(bricks), _BRICK**dimension))
     ticks = np.arange(span * _BRICK).reshape(span, _BRICK)
@@ -60,20 +60,14 @@ def gaussian_level_set(
     inside += np.stack(np.unravel_index(within, side), axis=1)
     if not len(inside):
         return inside, np.empty(0)
-    vertices = _with_neighbours(inside)
+    vertices = with_neighbours(inside, diagonals)
     brick, sampled = find(bricks, lattice.vertex_keys(vertices // _BRICK))
     within = np.ravel_multi_index(tuple((vertices % _BRICK).T), side)
     return vertices, threshold - np.where(sampled, density[brick, within], 0)
 
 
-def _with_neighbours(vertices: Keys) -> Keys:
-    """The given vertices and those one step away along an axis, each once."""
-    lattice = Lattice.around(vertices)
-    moves = np.r_[0, 2 * lattice.steps(1) @ lattice.strides]
-    return lattice.doubled(np.unique(moves[:, None] + lattice.vertex_keys(vertices))) // 2
-
-
-def _check_size(samples: int, spacing: float) -> None:
+def check_size(samples: int, spacing: float) -> None:
+    """Refuse a grid that would not fit in memory."""
     if samples > _MAX_SAMPLES:
         raise ParameterError(
             f"a spacing of {spacing:g} needs {samples:,} grid vertices here, and the limit is "

@@ -43,7 +43,11 @@ class Lattice:
 
     def vertex_keys(self, vertices: Keys) -> Keys:
         """Keys of the vertices with the given grid coordinates, shape (n, m)."""
-        return np.asarray((2 * vertices - np.array(self.low)) @ self.strides)
+        return self.cell_keys(2 * vertices)
+
+    def cell_keys(self, doubled: Keys) -> Keys:
+        """Keys of the cells whose centres have these doubled coordinates, shape (n, m)."""
+        return np.asarray((doubled - np.array(self.low)) @ self.strides)
 
     def doubled(self, keys: Keys) -> Keys:
         """Twice the grid coordinates of each cell's centre, shape (n, m)."""
@@ -59,3 +63,19 @@ def find(sorted_keys: Keys, keys: Keys) -> tuple[Keys, NDArray[np.bool_]]:
     """The place of each key among ``sorted_keys``, and whether it is there at all."""
     places = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
     return places, sorted_keys[places] == keys
+
+
+def with_neighbours(vertices: Keys, diagonals: bool = True) -> Keys:
+    """The given vertices and those one step away along an axis or a diagonal, each once."""
+    lattice = Lattice.around(vertices)
+    keys = start = lattice.vertex_keys(vertices)
+    for stride in 2 * lattice.strides:
+        moved = keys if diagonals else start
+        keys = distinct(np.concatenate([moved - stride, keys, moved + stride]))
+    return lattice.doubled(keys) // 2
+
+
+def distinct(keys: Keys) -> Keys:
+    """Sorted and each once. Quicker than `numpy.unique` on a few sorted runs."""
+    keys = np.sort(keys, axis=None, kind="stable")
+    return keys[np.r_[True, keys[1:] != keys[:-1]]]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from whl_dask.errors import ParameterError
-from whl_dask.hodge.lattice import Keys, Lattice, find
+from whl_dask.hodge.lattice import Keys, Lattice, distinct, find
 
 Floats = NDArray[np.float64]
 
@@ -38,16 +38,22 @@ class NormalSupport:
         self.lattice = Lattice.around(vertices)
         keys = self.lattice.vertex_keys(vertices)
         order = np.argsort(keys)
-        self._sampled = keys[order]
+        self.sampled = keys[order]
         self._level = (np.where(inside, -1, 1) * np.maximum(np.abs(level), nudge * spacing))[order]
-        self._cells = {0: self._sampled[self._level < 0]}
+        self._cells = {0: self.sampled[inside[order]]}
+
+    def level(self, vertices: Keys) -> Floats:
+        """φ at the vertices with these keys."""
+        places, found = find(self.sampled, vertices)
+        if not found.all():
+            raise ParameterError("the shape touches the edge of the sampled region")
+        return self._level[places]
 
     def cells(self, degree: int) -> Keys:
         """Sorted keys of the supported cells of one degree."""
         if degree not in self._cells:
             moves = self.lattice.steps(degree) @ self.lattice.strides
-            keys = np.sort(moves[:, None] + self._cells[0], axis=None, kind="stable")
-            self._cells[degree] = keys[np.r_[True, keys[1:] != keys[:-1]]]
+            self._cells[degree] = distinct(moves[:, None] + self._cells[0])
         return self._cells[degree]
 
     def centres(self, degree: int) -> Floats:
@@ -74,13 +80,8 @@ class NormalSupport:
         edges = self.cells(1)
         direction = self.lattice.doubled(edges) % 2
         step = direction @ self.lattice.strides
-        (first, has_first), (last, has_last) = (
-            find(self._sampled, edges + side * step) for side in (-1, 1)
-        )
-        if not (has_first & has_last).all():
-            raise ParameterError("the shape touches the edge of the sampled region")
-        start, end = self._level[first], self._level[last]
-        cut = start * end < 0
+        start, end = self.level(edges - step), self.level(edges + step)
+        cut = (start > 0) != (end > 0)
         offset = (start[cut] / (start[cut] - end[cut]) - 0.5) * self.spacing
         return edges[cut], self.centres(1)[cut] + offset[:, None] * direction[cut]
 
