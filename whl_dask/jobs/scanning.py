@@ -23,7 +23,7 @@ from whl_dask.store.writing import Writer
 
 #: Raised whenever the same file would give other atoms, variables or facts than before, so that
 #: unchanged files are parsed again.
-READER_REVISION = 1
+READER_REVISION = 2
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ _ATOM = re.compile(_ATOM_START + r"(.{1,80})")
 _SHORT_ATOM = re.compile(_ATOM_START + rf".{{1,{_END_OF_COORDINATES - 1}}}(?!.)")
 _END_OF_MODEL = re.compile(r"\n[ \t]*(?:ENDMDL|END\b|MODEL\b)")
 _HEADER_RECORD = re.compile(r"\n(HEADER|TITLE|KEYWDS|EXPDTA|REMARK|CRYST1|PARENT)\b(.*)")
-_NUMBER = r"\s*[:=]?\s*(\d*\.\d+|\d+)"
+# Within the line: after a blank value comes the number of the next remark.
+_NUMBER = r"[ \t]*+[:=]?[ \t]*+(\d*\.\d+|\d+)"
 _RESOLUTIONS = (
     rf"^ +2 +RESOLUTION\.?{_NUMBER}",
     rf"^ +3 +RESOLUTION RANGE HIGH \(ANGSTROMS\){_NUMBER}",
