@@ -10,6 +10,7 @@ import pytest
 from whl_dask.store import open_proteins, open_store, parts
 from whl_dask.store.location import Location
 from whl_dask.store.records import Source
+from whl_dask.store.results import ResultFolder
 from whl_dask.store.schema import store_schema
 from whl_dask.store.summary import summarise
 
@@ -67,3 +68,14 @@ def test_stores_validate_and_a_wrong_type_does_not(store, root):
     members["eigenvalue"]["data_type"] = "float32"
     with pytest.raises(jsonschema.ValidationError, match="float64"):
         jsonschema.validate(new, SCHEMA)
+
+
+def test_the_schema_describes_kept_results(store, root):
+    folder = ResultFolder(store.location, store.publish(("a", 1, 2)), "0123abcd")
+    folder.write_summary({"folds": 2}, {}, {"pcc": None})
+    name = f"{folder.path}/result.json"
+    found = {key: documents(root)[key] for key in ("store.json", name)}
+    validator = jsonschema.Draft202012Validator(SCHEMA)
+    assert validator.is_valid(found)
+    del found[name]["scores"]
+    assert not validator.is_valid(found)

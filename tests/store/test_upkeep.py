@@ -20,6 +20,7 @@ from whl_dask.store.integrity import find_damage
 from whl_dask.store.location import Location, unfinished_name
 from whl_dask.store.reading import read_proteins
 from whl_dask.store.records import Lease
+from whl_dask.store.selection import Table
 
 A, B, C = ("a", 1, 7), ("b", 2, 3), ("c", 3, 2)
 TICK = timedelta(microseconds=1)
@@ -62,7 +63,7 @@ def test_a_time_gives_the_version_that_was_the_newest_then(store, root, history)
 
 def test_gc_removes_only_what_nothing_needs(store, root, history):
     pinned = open_store(root, version=1)
-    debris = [f"parts/atoms/{unfinished_name()}", "versions/000002-dead/zarr.json"]
+    debris = [f"parts/atoms/{unfinished_name()}", "versions/000002-0000dead/zarr.json"]
     for name in [*debris, "notes.txt", "versions/notes.txt"]:
         (root / name).parent.mkdir(exist_ok=True)
         (root / name).write_bytes(b"1")
@@ -84,6 +85,14 @@ def test_gc_removes_only_what_nothing_needs(store, root, history):
     assert verify(root).ok
     with pytest.raises(StoreError, match="missing"):
         pinned.eigenvalue.compute()
+
+
+def test_gc_spares_a_users_files_whose_names_resemble_a_versions(store, root, history):
+    own = ["results/2030-01.csv", "results/2030-01/notes.txt", f"{history[0].path}.tar"]
+    for name in own:
+        store.location.write(name, b"1")
+    assert gc(root).removed == [1, 2]
+    assert all((root / name).exists() for name in own)
 
 
 def test_gc_keeps_versions_with_results_unless_told(store, root, history):
@@ -121,10 +130,43 @@ def test_any_missing_cut_or_altered_file_is_found(store, root, history):
     assert damage.parts.atoms == damage.version.atoms == set()
 
 
+def test_metadata_of_the_wrong_shape_is_damage(root, history):
+    (root / "current/zarr.json").write_text("[]")
+    for read in (open_store, lambda store: Table.pin(store, None).arrays()):
+        with pytest.raises(StoreError, match=r"version 3 .* is damaged"):
+            read(root)
+
+
 def test_a_lost_record_is_found(root, history):
     record = root / "log/000003.json"
     record.unlink()
     assert verify(root).damage == [f"{record} is missing"]
+
+
+@pytest.mark.parametrize("lost", ["log/000003.json", "log"])
+def test_gc_does_not_take_a_version_that_lost_its_record_for_debris(store, root, history, lost):
+    store.location.remove(lost)
+    before = store.location.sizes()
+    with pytest.raises(StoreError, match=r"000003\.json is missing, so nothing was removed"):
+        gc(root)
+    assert store.location.sizes() == before
+
+
+def test_losing_both_tables_of_proteins_has_a_way_out_that_keeps_the_order(store, root, history):
+    gc(root)
+    shutil.rmtree(root / "versions")
+    with pytest.raises(StoreError, match=r"lost both copies.* delete .*log/000003\.json"):
+        verify(root)
+    (root / "log/000003.json").unlink()
+    assert store.publish(C).version == 3
+    with pytest.raises(StoreError, match=r"version 1 .* was removed by gc"):
+        open_store(root, version=history[0].created)
+
+
+def test_info_spells_out_an_id_that_the_locale_lacks(store, root):
+    store.publish(("蛋白 1", 1, 2))
+    result = CliRunner(charset="latin-1").invoke(main, ["info", str(root)], catch_exceptions=False)
+    assert "added: \\u86cb\\u767d 1" in result.stdout
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """What the commands share: options, progress bars, messages and the handling of errors."""
 
 import errno
+import io
 import json
 import math
 import signal
@@ -40,6 +41,9 @@ class Commands(click.Group):
     """A group whose commands end in one line, not a traceback, when the fault is not a bug."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # Spell out an id that the locale cannot show, as standard error does.
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             with _exit_on_sigterm():
                 return super().invoke(ctx)

@@ -6,12 +6,18 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
-from whl_dask.errors import ParameterError
+from whl_dask.errors import ParameterError, StoreError
 from whl_dask.store import catalog, parts
+from whl_dask.store.integrity import lost_record
 from whl_dask.store.location import Location, StoreLike, is_unfinished
 from whl_dask.store.reading import read_proteins
 from whl_dask.store.records import Pending, Version, read_record
 from whl_dask.store.writing import Writer, open_writer
+
+#: Exactly the names that a writer gives, so that a user's ``results/2030-01.csv`` is not one.
+_OF_A_VERSION = re.compile(
+    r"(?:versions|results)/([0-9]{6,}-[0-9a-f]{8})(?:(?=/)|(?:\.sha256|\.proteins\.json\.gz)$)"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +72,15 @@ def gc(
     Raises
     ------
     StoreError
-        If there is no store, or it has a writer.
+        If there is no store, it has a writer, or the record of its newest version is lost.
     """
     if keep < 1:
         raise ParameterError(f"keep must be 1 or more, not {keep}")
     location = Location.of(store)
     catalog.require_store(location)
+    # That version, and all the parts that only it uses, would pass for debris.
+    for fault in lost_record(location):
+        raise StoreError(f"{fault}, so nothing was removed: restore it, or run `whl-dask refresh`")
     with nullcontext(Writer(location, None)) if dry_run else open_writer(location) as writer:
         versions = [catalog.read_version(location, n) for n in catalog.version_numbers(location)]
         sizes = location.sizes()
@@ -123,7 +132,7 @@ def _needed(location: Location, kept: list[Version]) -> set[str]:
 def _unneeded_unit(name: str, needed: set[str]) -> str | None:
     """The file or folder to delete on account of a file. None if it is needed, or not ours."""
     steps = name.split("/")
-    if match := re.match(r"(?:versions|results)/([0-9]+-[0-9a-f]+)(?:\.[^/]+)?(?=/|$)", name):
+    if match := _OF_A_VERSION.match(name):
         if match[1] not in needed:
             return match[0]
     elif (part := parts.part_of(name)) and part[0] not in needed:

@@ -14,10 +14,13 @@ import zarr
 
 from whl_dask.errors import StoreError
 from whl_dask.store.arrays import stored_group
-from whl_dask.store.catalog import VersionLike, find_version
+from whl_dask.store.catalog import VersionLike, find_version, log_name
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.records import Roster, Version
 from whl_dask.store.variables import Columns, Protein
+
+#: The first two come from metadata that is valid JSON of the wrong shape.
+_DAMAGE = (AttributeError, TypeError, FileNotFoundError, KeyError, RuntimeError, ValueError)
 
 
 def open_store(store: StoreLike, version: VersionLike = None) -> xr.Dataset:
@@ -66,7 +69,14 @@ def read_proteins(location: Location, version: Version) -> list[Protein]:
     """The proteins of a version, in the order of their rows, from whichever copy is sound."""
     if (proteins := read_roster(location, version)) is not None:
         return proteins
-    table = _protein_table(location, version)
+    try:
+        table = _protein_table(location, version)
+    except StoreError as error:
+        raise StoreError(
+            f"version {version.version} of {location} has lost both copies of its table of "
+            f"proteins: restore them, or delete {location.url(log_name(version.version))} and "
+            "run `whl-dask refresh`"
+        ) from error
     table["atoms"] = table["stop"] - table["start"]
     names = [field.name for field in fields(Protein) if field.name in table]
     columns = ([_nan_to_none(value) for value in table[name].values.tolist()] for name in names)
@@ -120,7 +130,7 @@ def reporting_damage(location: Location, version: Version) -> Iterator[None]:
     """Turn what Zarr and its codecs raise on bad files into a StoreError."""
     try:
         yield
-    except (FileNotFoundError, KeyError, RuntimeError, ValueError) as error:
+    except _DAMAGE as error:
         raise StoreError(
             f"version {version.version} of {location} is damaged ({error}): see `whl-dask verify`"
         ) from error

@@ -16,6 +16,7 @@ from whl_dask.store.records import (
     Roster,
     Version,
 )
+from whl_dask.store.results import ResultRecord
 from whl_dask.store.variables import ATOM_VARIABLES, AXES, PROTEIN_VARIABLES, Variable
 
 #: What every version of format 1 has. Variables declared later are optional.
@@ -28,7 +29,7 @@ _REQUIRED = (
 
 def store_schema() -> dict[str, Any]:
     """The schema of an object that maps the path of each JSON file in a store to its content."""
-    records = (Marker, RecordedInputs, Version, Provenance, Roster, Pending, Lease)
+    records = (Marker, RecordedInputs, Version, Provenance, Roster, Pending, Lease, ResultRecord)
     _, shared = models_json_schema([(record, "validation") for record in records])
     arrays = (
         _arrays(ATOM_VARIABLES, "") | _arrays(AXES, "") | _arrays(PROTEIN_VARIABLES, "proteins/")
@@ -54,6 +55,7 @@ def store_schema() -> dict[str, Any]:
         "patternProperties": {
             r"^log/[0-9]+(\.removed)?\.json$": _reference("Version"),
             r"^leases/[0-9a-f]+\.json$": _reference("Lease"),
+            r"^results/[^/]+/[0-9a-f]+/result\.json$": _reference("ResultRecord"),
             r"^versions/[^/]+\.proteins\.json\.gz$": _reference("Roster"),
             r"^versions/[^/]+/zarr\.json$": _reference("Group"),
         },

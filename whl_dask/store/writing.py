@@ -92,7 +92,7 @@ class Writer:
         `unsound` holds the ids whose rows are affected. The group is written under a name of its
         own, and the creation of its record in the log is the one step that publishes it.
         """
-        number = self.version.version + 1 if self.version else 1
+        number = self._next_number()
         layout = assembly.Layout(
             location=self.location,
             path=f"versions/{number:06d}-{secrets.token_hex(4)}",
@@ -169,7 +169,7 @@ class Writer:
 
     def discard_attempts(self) -> None:
         """Delete what writers that died left of the next version, which may fill the disk."""
-        number = self.version.version + 1 if self.version else 1
+        number = self._next_number()
         attempts = {
             name.partition(".")[0]
             for name in self.location.names("versions")
@@ -177,6 +177,11 @@ class Writer:
         }
         for attempt in attempts:
             self._discard(f"versions/{attempt}")
+
+    def _next_number(self) -> int:
+        # Removed versions are the highest on record if the newest record was lost after a `gc`.
+        removed = catalog.version_numbers(self.location, removed=True)
+        return max([self.version.version if self.version else 0, *removed]) + 1
 
     def _discard(self, path: str) -> None:
         with suppress(OSError, StoreError):
