@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 from dataclasses import fields
@@ -68,6 +69,7 @@ def test_a_batch_with_a_bad_file_finishes_and_fails(tmp_path):
         (["verify", ".", "--sample", "1"], "not a whl-dask store"),
         (["gc", "."], "not a whl-dask store"),
         (["info", "nosuch://bucket"], "nosuch://bucket: "),
+        (["build", "file", "--store", "s3://"], "names no bucket"),
         (["build", "x", "--store", "file"], "not a whl-dask store"),
         (["build", "x", "--store", "file/store"], "Not a directory"),
         (["build", "x", "--store", "store", "--spacing", "0"], "spacing must be a positive"),
@@ -80,6 +82,14 @@ def test_errors_are_one_line(tmp_path, arguments, cause):
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (1, "", 1)
     assert cause in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_scheduler_whose_protocol_is_not_set_up_is_one_line():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"tls://127.0.0.1:{server.getsockname()[1]}"
+        result = invoke("build", "x", "--store", "store", "--scheduler", address)
+    assert (result.exit_code, result.stderr.count("\n")) == (1, 1)
+    assert "cannot reach a Dask scheduler" in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -107,14 +107,15 @@ def test_a_missing_folder_is_an_error_until_it_is_forgotten(site, given):
     with pytest.raises(InputError, match="more: this input folder is missing"):
         again(site, prune=True)
     assert "not among the store's inputs" in site.cli("refresh", "--forget", "/typo").stderr
-    assert list(again(site, forget=site.folder / "more").missing) == ["c"]
+    assert "path to forget is empty" in site.cli("refresh", "--forget", "").stderr
+    assert list(again(site, forget=iter([site.folder / "more"])).missing) == ["c"]
     assert list(again(site).missing) == ["c"]
 
 
 def test_each_build_keeps_its_ids_and_chains(site):
     site.write("more/c", 2, chains="AB")
-    site.build(ids=["late", "a"])
-    site.build(site.folder / "more", chains=["B"])
+    site.build(ids=iter(["late", "a"]))
+    site.build(site.folder / "more", chains=iter(["B"]))
     site.write("late", 2)
     site.write("more/d", 3, chains="AB")
     site.write("more/a", 4, chains="B")

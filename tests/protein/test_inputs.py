@@ -112,6 +112,21 @@ def test_faults_do_not_stop_the_rest():
     assert all(each.message.startswith(f"{each.source}: no ") for each in found.problems)
 
 
+def test_an_unreadable_folder_does_not_hide_the_rest_of_a_glob(monkeypatch):
+    def listdir(folder, original=os.listdir):
+        if folder.endswith("locked"):
+            raise PermissionError(13, "Permission denied")
+        return original(folder)
+
+    touch("d/a.pdb", "d/locked/b.pdb", "d/open/c.pdb")
+    monkeypatch.setattr(os, "listdir", listdir)
+    found = find_inputs(["d/*"])
+    assert list(found.files) == ["a", "c"]
+    assert [each.message for each in found.problems] == [
+        "d/*: cannot list d/locked (Permission denied)"
+    ]
+
+
 def test_ids_choose_and_order():
     touch("1ABC_CA_A2.pdb", "1ABCD.pdb", "2xyz_A.pdb", "2xyz_B.pdb", "3def.cif", "a_b_c.pdb")
     found = find_inputs(["."], ids=["3DEF.cif", "2XYZ", "9zzz", "1abc", "A_B", "2xyz_a"])

@@ -63,6 +63,9 @@ def build(
         chains = [chain.strip() for chain in chains.split(",")]
     if isinstance(ids, str):
         raise ParameterError("ids must be a list of ids, not one string")
+    # Each is read more than once, which would leave an iterator empty.
+    ids = None if ids is None else list(ids)
+    chains = None if chains is None else list(chains)
     found = find_inputs(inputs, ids)
     if not found.files and not found.problems:
         raise ParameterError("there is nothing to build: the inputs or the ids are empty")
@@ -78,11 +81,7 @@ def build(
         scanned = update.scan(claims, defend_stored=True)
         if scanned.proteins:
             paths = recordable_paths(inputs)
-            source = Source(
-                paths=paths,
-                ids=None if ids is None else list(ids),
-                chains=list(chains) if chains else None,
-            )
+            source = Source(paths=paths, ids=ids, chains=chains or None)
             writer.record(source, required_folders(paths))
         wanted = merge(update.stored, scanned.proteins, reorder=ids is not None)
         return update.finish(wanted, scanned.proteins, [*found.problems, *scanned.problems])

@@ -59,7 +59,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
             raise ParameterError("give a number of workers or a scheduler, not both")
         try:
             client = Client(scheduler)
-        except (OSError, ValueError) as error:
+        except (OSError, TypeError, ValueError) as error:  # TypeError: TLS without its keys.
             raise WhlError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
         # A client that loses its scheduler logs tracebacks, where we report it in one line.
         with silence_logging_cmgr(logging.CRITICAL), client:

@@ -59,7 +59,7 @@ def refresh(
     if client is None and not dry_run:
         raise ParameterError("refresh needs a client, unless it is a dry run")
     location = Location.of(store)
-    forget = [forget] if isinstance(forget, str | Path) else forget
+    forget = [forget] if isinstance(forget, str | Path) else list(forget)
     parameters = check_refresh(location, forget)
     opened = (
         nullcontext(Writer(location, parameters)) if dry_run else open_writer(location, parameters)

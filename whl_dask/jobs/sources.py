@@ -26,6 +26,9 @@ def without(recorded: RecordedInputs, forget: Sequence[str | Path]) -> RecordedI
     paths = {text for source in recorded.sources for text in source.paths}
     dropped: set[str] = set()
     for given in map(str, forget):
+        if not given:
+            # As from an unset shell variable. It would stand for the working directory.
+            raise ParameterError("the path to forget is empty")
         root = absolute(text_to_path(given) if given.startswith("file://") else given)
         if not (within := {text for text in paths if _path(text).is_relative_to(root)}):
             raise ParameterError(f"{root} is not among the store's inputs, which `info` lists")

@@ -93,12 +93,12 @@ def find_inputs(inputs: Sequence[str | Path], ids: Sequence[str] | None = None) 
     Inputs
         An id that two different files claim is among the problems, and neither file is used.
     """
-    problems = []
+    problems: list[Problem] = []
     claims: dict[str, list[Path]] = {}
     for given in dict.fromkeys(str(each) for each in inputs):
         try:
             with naming(given):
-                paths = _expand(given)
+                paths = _expand(given, problems)
         except InputError as error:
             is_file = not os.path.isdir(given) and not _is_glob(given)
             name = protein_id(given) if is_file else given
@@ -131,8 +131,8 @@ def find_inputs(inputs: Sequence[str | Path], ids: Sequence[str] | None = None) 
     return Inputs(files, problems)
 
 
-def _expand(given: str) -> list[Path]:
-    """The files that one input stands for."""
+def _expand(given: str, problems: list[Problem]) -> list[Path]:
+    """The files that one input stands for. A glob's unreadable folders go to `problems`."""
     path = given if os.path.lexists(given) else os.path.expanduser(given)
     if os.path.isdir(path):
         if found := _in_folder(path):
@@ -145,7 +145,11 @@ def _expand(given: str) -> list[Path]:
     found = []
     for match in sorted(_glob(path)):
         if os.path.isdir(match):
-            found += _in_folder(match)
+            try:
+                with naming(given):
+                    found += _in_folder(match)
+            except InputError as error:
+                problems.append(Problem(given, given, str(error)))
         elif _STRUCTURE_SUFFIX.search(match):
             found.append(_absolute(match))
     if not found:

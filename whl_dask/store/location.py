@@ -39,6 +39,8 @@ class Location:
         if not text:
             raise StoreError("the name of the store is empty")
         if "://" in text:
+            if "://" not in text.rstrip("/"):
+                raise StoreError(f"the URL {text} names no bucket or folder")
             return cls(text.rstrip("/"))
         return cls(os.path.realpath(os.path.expanduser(text)))
 
