@@ -65,7 +65,7 @@ def draw(sizes, table, path):
     axes.set(xlabel="Residues", ylabel="Seconds per atom, with set-up")
     axes.set_title(f"One thread of an {processor()}", fontsize=9)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="upper left")
     figure.savefig(path, dpi=110)
 
 

@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# Two processes run the tests, and BLAS threads would only compete with them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def data():

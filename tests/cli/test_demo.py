@@ -5,6 +5,7 @@ import sysconfig
 from pathlib import Path
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 from whl_dask import open_store
@@ -13,6 +14,7 @@ from whl_dask.cli import main
 PROGRAM = Path(sysconfig.get_path("scripts")) / "whl-dask"
 
 
+@pytest.mark.slow
 def test_the_demo_runs_twice_and_its_advice_works(tmp_path):
     def run(*command):
         # As after the README's command: the environment is not activated.

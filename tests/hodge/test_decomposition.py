@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import hyp1f1
 
 from whl_dask.errors import ParameterError
 from whl_dask.hodge.decomposition import PARTS
@@ -34,10 +35,9 @@ def known_fields(centre, name):
         return np.exp(s) * y / s ** (top / 2)
 
     def central(x):
-        """The gradient of x · (exp(r²) − 1) / r², which is f-harmonic in the plane."""
+        """The gradient of x · M(½, 2, r²), with Kummer's M, which is f-harmonic in the plane."""
         y, s = radial(x)
-        ratio = np.expm1(s) / s
-        return ratio * np.eye(2)[0] + 2 * y[:, :1] * y * (np.exp(s) - ratio) / s
+        return hyp1f1(0.5, 2, s) * np.eye(2)[0] + hyp1f1(1.5, 3, s) * y[:, :1] * y / 2
 
     fields = {
         "normal_gradient": bump,

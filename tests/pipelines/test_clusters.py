@@ -125,6 +125,7 @@ def assert_finished(project):
     assert len(list_results(project.store)) == 1
 
 
+@pytest.mark.slow
 def test_workers_join_and_leave_and_never_see_the_inputs(cluster, project, tmp_path):
     def stop_the_second(stage, done, total):
         if stage.startswith("Fitting") and not done:
@@ -162,6 +163,7 @@ def test_workers_join_and_leave_and_never_see_the_inputs(cluster, project, tmp_p
     assert (again.exit_code, again.stdout[:30]) == (0, "0 computed, 3 reused, 0 failed")
 
 
+@pytest.mark.slow
 def test_the_slurm_recipe_with_a_stand_in_for_slurm(project, tmp_path):
     """`sbatch` runs the job script here, and `scancel` notes the job that it is to end."""
     for name, script in {

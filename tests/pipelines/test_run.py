@@ -49,6 +49,7 @@ def ids(store):
     return open_proteins(store).protein_id.values.tolist()
 
 
+@pytest.mark.slow
 def test_the_example_runs_as_it_is(tmp_path):
     shutil.copytree(ROOT / "whl_dask/demo_data", tmp_path / "whl_dask/demo_data")
     (tmp_path / "pipelines").mkdir()

@@ -18,6 +18,10 @@ from whl_dask.protein.weights import cell_values
 from whl_dask.solver.tiles import Workspace
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def helix(residues):
     turn = np.radians(100) * np.arange(residues)
     return np.c_[2.3 * np.cos(turn), 2.3 * np.sin(turn), 1.5 * np.arange(residues)] + 0.21
@@ -38,7 +42,7 @@ def assert_within_promise(values, truth):
     assert np.median(errors, axis=1).max() <= 1e-3
 
 
-@pytest.mark.parametrize("protein", ["1YJO", "1DF4", "1TZV", "1U9C", "1IDP", "1GCO", "1QKI"])
+@pytest.mark.parametrize("protein", ["1YJO", "1DF4", "1TZV", "1U9C", "1IDP", "1GCO", slow("1QKI")])
 def test_counts_equal_the_reference_file(data, protein):
     row = reference_rows(data, protein).iloc[0]
     manifold = build_manifold(positions_of(data, protein), Parameters())
@@ -49,10 +53,10 @@ def test_counts_equal_the_reference_file(data, protein):
     ("solver", "protein", "tolerance"),
     [
         ("reference", "1YJO", 1e-6),
-        ("reference", "1DF4", 1e-6),
+        slow("reference", "1DF4", 1e-6),
         ("exact", "1YJO", 1e-3),
         ("exact", "1DF4", 1e-3),
-        ("exact", "1IDP", 1e-3),
+        slow("exact", "1IDP", 1e-3),
     ],
 )
 def test_spectra_match_the_reference_file(data, solver, protein, tolerance):
@@ -62,7 +66,7 @@ def test_spectra_match_the_reference_file(data, solver, protein, tolerance):
         assert result.betti0.values.tolist() == rows.betti0.tolist()
 
 
-@pytest.mark.parametrize(("protein", "mass"), [("1U9C", "weighted"), ("1IDP", "identity")])
+@pytest.mark.parametrize(("protein", "mass"), [("1U9C", "weighted"), slow("1IDP", "identity")])
 def test_the_far_field_matches_the_reference_file(data, monkeypatch, protein, mass):
     rows = reference_rows(data, protein).query("mass == @mass")
     prepared = prepare(positions_of(data, protein), Parameters(mass=mass))
@@ -118,6 +122,7 @@ def test_a_long_thin_protein(rod):
     assert_within_promise(solve(rod, atoms), solve(replace(rod, shortcut=None), atoms))
 
 
+@pytest.mark.slow
 def test_a_symmetric_assembly():
     """Four helices in contact, which a quarter turn of the grid maps onto each other."""
     quarter = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
@@ -141,6 +146,7 @@ def test_values_do_not_depend_on_the_block_or_the_process(rod):
     [{"modes": 250}, {"modes": 20}, {"weight_width": 16.0}, {"spacing": 1.4}],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_parameters_keep_the_promise(settings):
     prepared, atoms = prepare(helix(260), Parameters(**settings)), [3, 100, 222]
     assert_within_promise(solve(prepared, atoms), solve(replace(prepared, shortcut=None), atoms))

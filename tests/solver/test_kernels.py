@@ -142,6 +142,7 @@ def test_flows_across_an_interface(random):
 
 
 @pytest.mark.parametrize("band", [4, 16])
+@pytest.mark.slow
 def test_kernels_for_other_processors(tmp_path, band):
     """Both layouts of registers, compiled for a processor with no vector extensions."""
     script = (

@@ -34,7 +34,7 @@ class NormalSupport:
         if not inside.any():
             raise ParameterError("the shape is empty: no grid vertex lies inside it")
         self.spacing = spacing
-        self.dimension = vertices.shape[1]
+        self.dimension: int = vertices.shape[1]
         self.lattice = Lattice.around(vertices)
         keys = self.lattice.vertex_keys(vertices)
         order = np.argsort(keys)
@@ -47,7 +47,7 @@ class NormalSupport:
         places, found = find(self.sampled, vertices)
         if not found.all():
             raise ParameterError("the shape touches the edge of the sampled region")
-        return self._level[places]
+        return np.asarray(self._level[places])
 
     def cells(self, degree: int) -> Keys:
         """Sorted keys of the supported cells of one degree."""

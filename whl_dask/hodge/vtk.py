@@ -15,7 +15,10 @@ from whl_dask.hodge.support import Floats
 
 _SQUARE = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
 #: VTK's number for a quadrilateral and for a hexahedron, and the order of their corners.
-_SHAPES = {2: (9, _SQUARE), 3: (12, [(*corner, z) for z in (-1, 1) for corner in _SQUARE])}
+_SHAPES = {
+    2: (9, np.array(_SQUARE)),
+    3: (12, np.array([(*xy, z) for z in (-1, 1) for xy in _SQUARE])),
+}
 _TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 
 
