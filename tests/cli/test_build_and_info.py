@@ -95,6 +95,7 @@ def test_a_scheduler_whose_protocol_is_not_set_up_is_one_line():
 @pytest.mark.parametrize(
     ("send", "number", "code"), [(os.kill, signal.SIGTERM, 143), (os.killpg, signal.SIGINT, 1)]
 )
+@pytest.mark.slow
 def test_a_signal_leaves_no_workers(tmp_path, send, number, code):
     write_pdb(tmp_path / "long.pdb", 400)
     with subprocess.Popen(

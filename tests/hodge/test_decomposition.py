@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import hyp1f1
 
+from whl_dask import hodge
 from whl_dask.errors import ParameterError
 from whl_dask.hodge.decomposition import PARTS
 
@@ -103,3 +104,28 @@ def test_samples_are_needed_only_inside(shape):
         disk.decompose(samples * np.nan)
     with pytest.raises(ParameterError, match=r"grid's shape \(31, 31, 2\)"):
         disk.decompose(np.zeros((2, 31, 31)))
+
+
+def test_a_steep_weight_keeps_the_harmonic_part(shape, centre):
+    def f(x):
+        return 30 * ((x - centre[:2]) ** 2).sum(axis=1)
+
+    def source(x):
+        return (x - centre[:2]) * (np.exp(f(x)) / f(x))[:, None]
+
+    assert error(shape("annulus", 0.02), source, f, "normal_harmonic") < 0.7
+    with pytest.warns(UserWarning, match="too steep"):
+        shape("annulus", 0.04).decompose(source, lambda x: 3 * f(x))
+
+
+def test_a_component_that_is_only_a_sliver():
+    level = np.ones((13, 7, 7))
+    level[1:6, 1:6, 1:6], level[10, 3, 3] = -1, 0
+    parts = hodge.from_array(level).decompose(lambda x: np.ones(x.shape))
+    assert_allclose(sum(parts[part] for part in PARTS).values[parts.inside], 1)
+    assert abs(inner(parts, parts.normal_gradient, parts.central_harmonic)) < 1e-9
+
+
+def test_a_grid_too_large_to_hold_is_refused():
+    with pytest.raises(ParameterError, match="larger spacing"):
+        hodge.from_points([[0, 0, 0], [9000] * 3], 1.7, 1).decompose(lambda x: x)

@@ -87,3 +87,13 @@ def test_a_protein_matches_the_reference_file(data):
 
         values = protein.eigenvalues(3, weight=weight, star="big", modes=151, mass=row.mass)
         assert_allclose(values, [0, *row.iloc[-150:]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_weighted_convergence_is_of_second_order(degree):
+    """Ornstein–Uhlenbeck in the plane: 1 is the lowest non-zero eigenvalue of both degrees."""
+    errors = []
+    for spacing in (0.6, 0.3):
+        disk = hodge.manifold(lambda x: np.hypot(*x.T) - 6.1, [(-7, 7)] * 2, spacing)
+        errors.append(disk.eigenvalues(degree, "tangential", lambda x: (x**2).sum(1) / 2)[1] - 1)
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)

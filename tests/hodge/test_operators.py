@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 from whl_dask import hodge
-from whl_dask.errors import ConvergenceError
+from whl_dask.errors import ConvergenceError, ParameterError
 
 
 @pytest.fixture(params=["annulus", "torus"])
@@ -152,3 +152,19 @@ def test_no_convergence_is_an_error(shape, monkeypatch):
     monkeypatch.setattr("whl_dask.solver.lobpcg._ITERATIONS", 2)
     with pytest.raises(ConvergenceError, match="did not converge"):
         shape("disk", 0.08).eigenvalues(0)
+
+
+@pytest.mark.parametrize(("spacing", "slope", "modes"), [(0.2, 40, 10), (0.08, 40, 40)])
+def test_a_steep_weight_and_its_mirror_image(spacing, slope, modes):
+    disk = hodge.manifold(lambda x: np.hypot(*x.T) - 1.03, [(-2, 2)] * 2, spacing)
+    left, right = (
+        disk.eigenvalues(0, weight=lambda x, s=s: s * x[:, 0], star="big", modes=modes)
+        for s in (slope, -slope)
+    )
+    assert left[0] > 0
+    assert_allclose(left, right, rtol=1e-6)
+
+
+def test_wittens_weight_counts_twice_towards_an_overflow(shape):
+    with pytest.raises(ParameterError, match="within one cell"):
+        shape("disk", 0.2).witten(lambda x: 40.0 * (x[:, 0] > 0.1)).eigenvalues(0)

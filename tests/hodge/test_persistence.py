@@ -88,3 +88,13 @@ def test_integer_rank_against_numpy(seed):
         random.integers(-2, 3, size) * (random.random(size) < 0.2) for size in ((40, 25), (25, 30))
     )
     assert integer_rank(sparse.csr_array(left @ right)) == np.linalg.matrix_rank(left @ right)
+
+
+def test_slivers_of_the_smaller_shape():
+    cube = hodge.manifold(lambda x: np.abs(x).max(axis=1) - 0.5, [(-1.5, 1.5)] * 3, 0.25)
+    thin, thicker = (cube.persistent_eigenvalues(c, 0.3, 3, modes=4) for c in (0, 1e-3))
+    assert_allclose(thin, thicker, rtol=0.02)
+
+
+def test_one_level_and_one_degree_need_no_list(necklace):
+    assert necklace.filtration(0.4, degrees=1, modes=2).eigenvalue.shape == (1, 1, 2)

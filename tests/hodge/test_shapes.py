@@ -39,6 +39,19 @@ def test_three_descriptions_of_one_disk(boundary):
         assert np.abs(other.operators(boundary).centres(2).mean(axis=0)).max() < 1e-9
 
 
+def test_a_masks_two_supports_have_one_topology():
+    mask = np.zeros((13, 7), dtype=bool)
+    mask[1:6, 1:6] = mask[7:10, 1:6] = mask[11, 3] = True
+    assert (hodge.from_array(mask).eigenvalues(0, "tangential", modes=5) == 0).sum() == 3
+
+
+def test_the_nudge_holds_at_corners_that_rounding_leaves_nearly_zero():
+    def frame(x):
+        return np.maximum(np.abs(x).max(axis=1) - 1.6, ([0.6, 0.9] - np.abs(x)).min(axis=1))
+
+    assert hodge.manifold(frame, [(-2.5, 2.5)] * 2, 0.3).operators().star(1).max() < 1.001e5
+
+
 @pytest.mark.parametrize("isovalue", [None, -0.1])
 def test_points_far_apart(boundary, isovalue):
     manifold = hodge.from_points([[0, 0, 0], [9000, 9000, 9000]], 1.7, 1.0, isovalue)
@@ -136,3 +149,5 @@ def test_meshio_reads_the_vtk_file(shape, boundary, tmp_path, name, kind):
     assert (level <= 0).sum() == len(manifold.operators().centres(0))
     with pytest.raises(ParameterError, match="suffix"):
         manifold.to_vtk(tmp_path / "shape.vtk")
+    with pytest.raises(ParameterError, match="a pair"):
+        operators.to_vtk(tmp_path / "forms.vtu", {label: form})

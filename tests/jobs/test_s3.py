@@ -40,6 +40,7 @@ def cluster(start_cluster):
     server.stop()
 
 
+@pytest.mark.slow
 def test_build_refresh_repair_and_gc(site):
     site.store, s3 = "s3://bucket/my store", fsspec.filesystem("s3")
     s3.pipe_file("bucket/my store 2/keep", b"")

@@ -29,6 +29,7 @@ def test_true_labels_score_high_and_shuffled_labels_near_zero(dataset, level):
     assert max(abs(shuffled.pcc), abs(shuffled.pcc_within)) < 0.15
 
 
+@pytest.mark.slow
 def test_the_default_is_the_papers_regressor(dataset):
     dataset = dataset.isel(atom=slice(None, None, 6))
     settings = Settings(seed=4)

@@ -43,6 +43,7 @@ def test_labels(data, name, labelled):
     assert set(np.isfinite(s.b_factors)) == {labelled}
 
 
+@pytest.mark.slow
 def test_benchmark_has_its_rows(data):
     folder = data / "MDG_bfactor" / "datasets"
     found = find_inputs([folder / "365"], read_ids(folder / "list-blind-prediction.txt"))

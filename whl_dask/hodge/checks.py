@@ -1,8 +1,9 @@
 """Checks of what users pass in."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +38,11 @@ def number(name: str, value: object, positive: bool = False) -> float:
     return float(value)
 
 
+def listed(value: object) -> list[Any]:
+    """The items of ``value``, or ``value`` as the only one."""
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
 def numbers(name: str, value: object, finite: bool = True) -> Floats:
     """A copy of ``value`` as an array of real numbers."""
     try:
@@ -48,7 +54,9 @@ def numbers(name: str, value: object, finite: bool = True) -> Floats:
     return array
 
 
-def evaluate(name: str, function: Function, points: Floats, *shape: int) -> Floats:
+def evaluate(
+    name: str, function: Function, points: Floats, *shape: int, finite: bool = True
+) -> Floats:
     """``function(points)``, if it has one finite value of the given shape for each point."""
     if not callable(function):
         raise ParameterError(f"{name} must be a function of points, shape (n, {points.shape[1]})")
@@ -61,7 +69,8 @@ def evaluate(name: str, function: Function, points: Floats, *shape: int) -> Floa
             f"{name} must give shape {(len(points), *shape)} for points of shape {points.shape}, "
             f"not {values.shape}"
         )
-    for place in np.argwhere(~np.isfinite(values))[:1]:
+    if finite and not np.isfinite(values).all():
+        place = np.argwhere(~np.isfinite(values))[0]
         where = ", ".join(f"{x:.6g}" for x in points[place[0]])
         raise ParameterError(f"{name} overflows or is not a number at ({where})")
     return values

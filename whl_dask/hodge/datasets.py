@@ -1,5 +1,6 @@
 """Results as labelled arrays. xarray is imported on first use, since it can bring in Dask."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from whl_dask.errors import ParameterError
 from whl_dask.hodge import checks
 from whl_dask.hodge.cells import Cells
 from whl_dask.hodge.decomposition import PARTS, Decomposition
+from whl_dask.hodge.gaussians import check_size
 from whl_dask.hodge.lattice import Keys
 from whl_dask.hodge.stars import Stars
 from whl_dask.hodge.support import Floats
@@ -30,6 +32,7 @@ def decomposition(
 
     top, lattice = cells.dimension, cells.support.lattice
     names, shape = ("x", "y", "z")[:top], (*map(len, grid), top)
+    check_size(math.prod(shape), cells.spacing)
     opposite = None if weight is None else lambda x: -checks.evaluate("weight", weight, x)
     problem = Decomposition(cells, Stars(cells, opposite, "hodge"))
     vertices, inner = (lattice.doubled(keys) // 2 for keys in (problem.vertices, cells.keys(0)))
@@ -37,20 +40,21 @@ def decomposition(
     inside[tuple((inner - low).T)] = True
 
     if callable(field):
-        points = cells.origin + cells.spacing * vertices
-        values = checks.evaluate("field", field, points, top)[range(len(points)), problem.axis]
+        samples, points = np.full(shape, np.nan), cells.origin + cells.spacing * vertices
+        samples[places[:-1]] = checks.evaluate("field", field, points, top, finite=False)
     else:
         if isinstance(field, xarray.DataArray) and set(field.dims) == {*names, "component"}:
             field = field.transpose(*names, "component")
-        samples = checks.numbers("field", np.ma.filled(field, np.nan), finite=False)
+        samples = checks.numbers("field", field, finite=False)
         if samples.shape != shape:
             raise ParameterError(f"field must have the grid's shape {shape}, not {samples.shape}")
-        if not np.isfinite(samples[inside]).all():
-            raise ParameterError("field must be finite inside the shape")
-        values = samples[places]
-        if (missing := ~np.isfinite(values)).any():
-            nearest = inner[KDTree(inner).query(vertices[missing])[1]]
-            values[missing] = samples[*(nearest - low).T, problem.axis[missing]]
+        samples[np.ma.getmask(field)] = np.nan
+    if not np.isfinite(samples[inside]).all():
+        raise ParameterError("field must be finite inside the shape")
+    values = samples[places]
+    if (missing := ~np.isfinite(values)).any():
+        nearest = inner[KDTree(inner).query(vertices[missing])[1]]
+        values[missing] = samples[*(nearest - low).T, problem.axis[missing]]
 
     def on_grid(numbers: Floats, fill: float = np.nan) -> tuple[tuple[str, ...], Floats]:
         array = np.full(shape, fill, dtype=float)

@@ -6,6 +6,7 @@ are themselves a 1-form, and nothing is interpolated. The parts are the differen
 orthogonal projections on nested spaces, which makes them orthogonal whatever the grid.
 """
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -18,6 +19,8 @@ from whl_dask.hodge.support import Floats
 from whl_dask.hodge.topology import components
 from whl_dask.hodge.walls import wall_potentials
 from whl_dask.solver.multigrid import solve_definite
+
+_DISTINCT = 1e-8  # a field that adds less than this share to a space is lost in rounding
 
 PARTS = (
     "normal_gradient",
@@ -95,11 +98,20 @@ class Decomposition:
         """The projections of ``field`` on the columns of ``space``, and on what ``extra`` adds."""
         matrix, flat = sparse.csr_array(space.T @ space), np.zeros(space.shape[1])
         inverse = inverse_for(self._cells, matrix, lambda: (flat, flat))
-        fields = np.column_stack([field, extra])
-        within = np.column_stack(
-            [space @ solve_definite(matrix, inverse, space.T @ column) for column in fields.T]
-        )
-        added = (fields - within)[:, 1:] / (np.linalg.norm(extra, axis=0) + 1e-300)
-        basis, sizes, _ = linalg.svd(added, full_matrices=False)
-        basis = basis[:, sizes > 1e-4]  # the rest is too small for the grid to tell apart
-        return within[:, 0], basis @ (basis.T @ field)
+
+        def project(column: Floats) -> Floats:
+            return np.asarray(space @ solve_definite(matrix, inverse, space.T @ column))
+
+        added = extra / (np.linalg.norm(extra, axis=0) + 1e-300)
+        for least in (_DISTINCT, 0.5):  # twice, since the first can cancel nearly everything
+            for column in added.T:
+                column -= project(column)
+            added, sizes, _ = linalg.svd(added, full_matrices=False)
+            added = added[:, sizes > least]
+        if added.shape != extra.shape:
+            warnings.warn(
+                "a harmonic field is left in another part: a cavity or a loop is too small for "
+                "the grid, or the weight is too steep",
+                stacklevel=5,
+            )
+        return project(field), added @ (added.T @ field)

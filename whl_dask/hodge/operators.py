@@ -100,6 +100,9 @@ class Operators:
         self, path: str | os.PathLike[str], forms: dict[str, tuple[int, ArrayLike]] | None = None
     ) -> None:
         """Write the support to a ``.vtu`` file, with ``forms`` given as {name: (degree, form)}."""
+        for name, form in (forms or {}).items():
+            if not isinstance(form, tuple | list) or len(form) != 2:
+                raise ParameterError(f"{name!r} must be a pair: its degree, and the form")
         fields = {name: self.field(*form) for name, form in (forms or {}).items()}
         write_vtk(path, self._cells, fields)
 

@@ -33,6 +33,10 @@ class Source(Protocol):
     @property
     def origin(self) -> Floats: ...
 
+    @property
+    def dual_shift(self) -> float:
+        """The ``shift`` at which the tangential support samples it."""
+
     def box(self, isovalue: float) -> Keys:
         """The first and last vertex, shape (2, m), of a box with room around {φ ≤ isovalue}."""
 
@@ -52,17 +56,23 @@ def build_support(vertices: Keys, level: Floats, spacing: float) -> NormalSuppor
     order = np.argsort(keys)
     keys, level = keys[order], level[order]
     inside, sizes = level <= 0, np.abs(level)
-    floors = np.zeros(len(keys))
+    cuts = []
     for move in 2 * lattice.steps(1) @ lattice.strides:
         places, found = find(keys, keys + move)
-        floors = np.maximum(floors, sizes[places] * (found & (inside[places] != inside)))
-    level = np.where(inside, -1, 1) * np.maximum(sizes, _NUDGE * floors)
+        ends = np.flatnonzero(found & (inside[places] != inside))
+        cuts.append([ends, places[ends]])
+    own, across = np.concatenate(cuts, axis=1)
+    while (sizes[own] < _NUDGE * sizes[across]).any():  # a raised value may raise its neighbours
+        np.maximum.at(sizes, own, _NUDGE * sizes[across])
+    level = np.where(inside, -sizes, sizes)
     return NormalSupport(vertices[order], level, spacing, nudge=0)
 
 
 @dataclass(frozen=True)
 class Formula:
     """A function within ``bounds``, of shape (2, m)."""
+
+    dual_shift = 0.5
 
     function: Function
     bounds: Floats
@@ -100,7 +110,9 @@ class Formula:
 
 @dataclass(frozen=True)
 class Samples:
-    """Values at the vertices. A cell's centre has the mean of its corners."""
+    """Values at the vertices. They serve as the dual vertices too, so none is interpolated."""
+
+    dual_shift = 0.0
 
     values: Floats
     spacing: float
@@ -110,22 +122,18 @@ class Samples:
         return np.array([[0] * self.values.ndim, np.subtract(self.values.shape, 1)])
 
     def sample(self, shift: float, isovalue: float) -> tuple[Keys, Floats]:
-        values = self.values
-        low, high = self.box(isovalue)
-        _check_clear(np.argwhere(values <= isovalue), low, high, "the array's edge: pad the array")
-        if shift:
-            values = np.pad(values, 1, mode="edge")
-            for axis in range(values.ndim):
-                values = (np.delete(values, 0, axis) + np.delete(values, -1, axis)) / 2
-        vertices = np.argwhere(values <= isovalue)
+        vertices, (low, high) = np.argwhere(self.values <= isovalue), self.box(isovalue)
+        _check_clear(vertices, low, high, "the array's edge: pad the array")
         if len(vertices):
             vertices = with_neighbours(vertices)
-        return vertices - int(shift > 0), values[tuple(vertices.T)] - isovalue
+        return vertices, self.values[tuple(vertices.T)] - isovalue
 
 
 @dataclass(frozen=True)
 class Cloud:
     """φ = distance to the nearest point − radius, or −Σ exp(−(distance / radius)²)."""
+
+    dual_shift = 0.5
 
     points: Floats
     radius: float

@@ -61,7 +61,8 @@ class Manifold:
     def betti(self, boundary: str = "normal") -> tuple[int, ...]:
         """(β₀, …, β_(m−1)), counted on the complex.
 
-        The two supports sample the shape half a cell apart. They agree if the grid resolves it.
+        Except in an array, the two supports sample the shape half a cell apart. They agree if the
+        grid resolves it.
         """
         return self._cells(boundary).betti[:-1]
 
@@ -116,8 +117,8 @@ class Manifold:
 
         ``degrees`` are all of them by default. An empty level has zeros and NaN.
         """
-        levels, top = checks.numbers("isovalues", list(isovalues)), self.dimension
-        wanted = range(top + 1) if degrees is None else degrees
+        levels, top = checks.numbers("isovalues", checks.listed(isovalues)).ravel(), self.dimension
+        wanted = checks.listed(range(top + 1) if degrees is None else degrees)
         wanted = [checks.whole("degree", degree, 0, top) for degree in wanted]
         betti = np.zeros((len(levels), top), dtype=int)
         values = np.full((len(levels), len(wanted), checks.whole("modes", modes, 1)), np.nan)
@@ -127,6 +128,7 @@ class Manifold:
                 operators = Operators(cells, Stars(cells, weight, star))
                 for place, degree in enumerate(wanted):
                     values[index, place] = operators.eigenvalues(degree, modes, mass)
+        mass = Stars(self._cells("normal"), None, star).mass(mass)
         settings = {"boundary": boundary, "star": star, "mass": mass, "spacing": self.spacing}
         return datasets.filtration(levels, wanted, betti, values, settings)
 
@@ -185,6 +187,6 @@ class Manifold:
 
 
 def _sample(source: Source, isovalue: float, boundary: str) -> Cells:
-    shift = 0.5 if boundary == "tangential" else 0.0
+    shift = source.dual_shift if boundary == "tangential" else 0.0
     support = build_support(*source.sample(shift, isovalue), source.spacing)
-    return Cells(support, source.origin + shift * source.spacing, shift > 0)
+    return Cells(support, source.origin + shift * source.spacing, boundary == "tangential")

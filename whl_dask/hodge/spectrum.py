@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from whl_dask.hodge.cells import Cells
 from whl_dask.hodge.stars import Stars, conjugated
 from whl_dask.hodge.support import Floats
-from whl_dask.solver.lobpcg import lowest_pairs
+from whl_dask.solver.lobpcg import is_dense, lowest_pairs
 from whl_dask.solver.multigrid import Inverse, factored, multigrid
 
 VALUE_TOLERANCE = 1e-9
@@ -29,7 +29,7 @@ class Spectrum:
         """S^½ D_k M^-½ and S^-½ Dᵀ_(k−1) S M^-½: the differential and the codifferential of x."""
         below, own, above = (self.stars.log(degree + step) for step in (-1, 0, 1))
         for lower in (degree - 1, degree):
-            (self.twist or self.stars).check_jumps(lower)
+            (self.twist or self.stars).check_jumps(lower, 2 if self.twist else 1)
         root = self.log_mass(degree, mass) / 2
         return (
             conjugated(self.differential(degree), above / 2, -root),
@@ -78,7 +78,7 @@ class Spectrum:
     def shift(self, diagonal: Floats) -> float:
         """A number well under the first non-zero eigenvalue of a compact shape of this extent."""
         extent = np.linalg.norm(self.cells.support.lattice.shape) / 2
-        return float(0.1 * np.quantile(diagonal, 0.01) / min(extent, len(diagonal)) ** 2)
+        return float(0.1 * diagonal.min() / min(extent, len(diagonal)) ** 2)
 
     def log_mass(self, degree: int, mass: str) -> Floats:
         if mass == "weighted":
@@ -92,7 +92,10 @@ class Spectrum:
         del factor
         shift = self.shift(matrix.diagonal())
         shifted = sparse.csr_array(matrix + shift * sparse.eye_array(size))
-        inverse = inverse_for(self.cells, shifted, lambda: self._smooth(degree, mass))
+        if is_dense(size, modes):
+            inverse = factored(shifted)
+        else:
+            inverse = inverse_for(self.cells, shifted, lambda: self._smooth(degree, mass))
         del shifted
         values, vectors = lowest_pairs(
             matrix.__matmul__, inverse, size, min(modes, size), shift, tolerance

@@ -9,7 +9,7 @@ from whl_dask.hodge.cells import Cells
 from whl_dask.hodge.support import Floats
 
 _MAX_WEIGHT = 300  # exp(2 f) is still a float
-_MAX_JUMP = 30  # beyond this, neighbouring entries differ by more than float64 resolves
+_MAX_JUMP = 50  # beyond this, neighbouring entries differ by more than float64 resolves
 
 
 class Stars:
@@ -54,20 +54,18 @@ class Stars:
         if self._values is not None and np.abs(self._values).max() > _MAX_WEIGHT:
             raise self._overflow(f"it must lie within ±{_MAX_WEIGHT}, so subtract a constant")
 
-    def check_jumps(self, degree: int) -> None:
-        """Refuse a weight that changes too fast between the k-cells and the (k+1)-cells."""
+    def check_jumps(self, degree: int, times: int) -> None:
+        """Refuse a weight whose ``times``-fold changes too fast across the (k+1)-cells."""
         if self._values is not None:
             rows, columns = self._cells.differential(degree).nonzero()
-            jumps = np.abs(self.weight(degree + 1)[rows] - self.weight(degree)[columns])
-            if jumps.max(initial=0) > _MAX_JUMP:
+            jumps = 2 * np.abs(self.weight(degree + 1)[rows] - self.weight(degree)[columns])
+            if times * jumps.max(initial=0) > _MAX_JUMP:
                 raise self._overflow(f"it changes by {jumps.max():.3g} within one cell")
 
     def _overflow(self, reason: str) -> ParameterError:
         assert self._values is not None
-        low, high = self._values.min(), self._values.max()
-        return ParameterError(
-            f"the weight overflows: f runs from {low:g} to {high:g}, and {reason}"
-        )
+        size = np.abs(self._values).max()
+        return ParameterError(f"the weight overflows: |f| reaches {size:g}, and {reason}")
 
 
 def conjugated(matrix: sparse.csr_array, rows: Floats, columns: Floats) -> sparse.csr_array:

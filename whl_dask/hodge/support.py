@@ -47,7 +47,7 @@ class NormalSupport:
         places, found = find(self.sampled, vertices)
         if not found.all():
             raise ParameterError("the shape touches the edge of the sampled region")
-        return np.asarray(self._level[places])
+        return self._level[places]
 
     def cells(self, degree: int) -> Keys:
         """Sorted keys of the supported cells of one degree."""
@@ -58,7 +58,9 @@ class NormalSupport:
 
     def centres(self, degree: int) -> Floats:
         """Centres of the supported cells of one degree, shape (cells, m)."""
-        return self.lattice.doubled(self.cells(degree)).astype(float) * (self.spacing / 2)
+        return np.asarray(
+            self.lattice.doubled(self.cells(degree)) * (self.spacing / 2), dtype=float
+        )
 
     def differential(self, degree: int) -> sparse.csr_array:
         """D_k: the signed incidence of supported (k+1)-cells (rows) and k-cells (columns)."""

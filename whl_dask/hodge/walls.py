@@ -21,7 +21,7 @@ def wall_potentials(
     ``nodes`` are vertices, joined by ``incidence`` to others two cells away. ``areas`` is the area
     of wall in the box around each.
     """
-    cut = np.flatnonzero(areas > 1e-9 * areas.max())
+    cut = np.flatnonzero(areas)
     outside, doubled = outside_of(support), support.lattice.doubled(nodes[cut])
     regions = outside.regions[KDTree(support.lattice.doubled(outside.vertices)).query(doubled)[1]]
     levels = np.zeros((len(nodes), len(outside.cavities)))

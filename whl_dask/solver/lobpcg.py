@@ -13,6 +13,7 @@ from whl_dask.errors import ConvergenceError
 from whl_dask.solver.multigrid import Block, Inverse
 
 _ITERATIONS = 300
+_RESOLVED = 1e-9  # an eigenvalue this far under the largest still has seven digits
 
 
 def lowest_pairs(
@@ -28,15 +29,12 @@ def lowest_pairs(
     ``inverse`` approximates (A + shift)⁻¹. A pair with residual r has converged when
     rᵀ inverse(r) ≤ tolerance · (λ + shift): the left side estimates the error in λ.
     """
-    width = count + max(3, count // 5)
-    if size <= max(5 * width, 300):
-        values, vectors = linalg.eigh(apply(np.eye(size)))
-        return values[:count], vectors[:, :count]
+    if is_dense(size, count):
+        return _dense(apply, inverse, size, count, shift)
 
-    vectors, images = np.empty((2, size, 0))
-    values, steps = np.empty(0), np.empty((size, 0))
+    width, (vectors, images) = _width(count), np.empty((2, size, 0))
     search = inverse(np.random.default_rng(0).standard_normal((size, width)))
-    search += 1e-6 * np.abs(search).mean() * np.random.default_rng(1).standard_normal(search.shape)
+    search = np.ascontiguousarray(linalg.qr(search, mode="economic", check_finite=False)[0])
     active = np.ones(width, dtype=bool)
     for _ in range(_ITERATIONS):
         search = _orthonormal(search, vectors)
@@ -46,10 +44,11 @@ def lowest_pairs(
             [[vectors.T @ images, coupling], [coupling.T, search.T @ search_images]]
         )
         del search_images, images
-        values, rotation = linalg.eigh(projected, subset_by_index=(0, width - 1))
+        _, rotation = linalg.eigh(projected, subset_by_index=(0, width - 1))
         steps = search @ rotation[vectors.shape[1] :]
         vectors = vectors @ rotation[: vectors.shape[1]] + steps
         images = apply(vectors)
+        values = np.einsum("ij,ij->j", vectors, images)  # more exact than those of `projected`
 
         residuals = images - vectors * values
         search = np.compress(active, residuals, axis=1)
@@ -62,10 +61,35 @@ def lowest_pairs(
             errors = np.einsum("ij,ij->j", residuals, inverse(residuals))
             active = ~(errors <= tolerance * (np.abs(values) + shift))
             if not active[:count].any():
-                return values[:count], vectors[:, :count]
+                order = np.argsort(values[:count])
+                return values[order], vectors[:, order]
         del residuals
         search = np.hstack([corrections, np.compress(was_active, steps, axis=1)])
     raise ConvergenceError(f"the lowest {count} eigenvalues did not converge")
+
+
+def is_dense(size: int, count: int) -> bool:
+    """Whether `lowest_pairs` diagonalises the whole matrix, for which it needs an exact inverse."""
+    return size <= max(5 * _width(count), 300)
+
+
+def _width(count: int) -> int:
+    return count + max(3, count // 5)
+
+
+def _dense(
+    apply: Callable[[Block], Block], inverse: Inverse, size: int, count: int, shift: float
+) -> tuple[Block, Block]:
+    """LAPACK's errors scale with the largest eigenvalue, so the low ones come from the inverse."""
+    inverses, vectors = linalg.eigh(-inverse(np.eye(size)), driver="evd")
+    low = int((inverses[:count] < _RESOLVED * inverses[0]).sum())
+    values, vectors = -1 / inverses[:low] - shift, vectors[:, :low]
+    if low == count:
+        return values, vectors
+    higher, others = linalg.eigh(apply(np.eye(size)), driver="evd")
+    if higher[low] < _RESOLVED * higher[-1]:
+        raise ConvergenceError("the eigenvalues span more orders of magnitude than float64 holds")
+    return np.r_[values, higher[low:count]], np.c_[vectors, others[:, low:count]]
 
 
 def _orthonormal(block: Block, others: Block) -> Block:

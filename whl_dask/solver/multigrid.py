@@ -24,12 +24,15 @@ def factored(matrix: sparse.csr_array) -> Inverse:
     """The exact inverse, from a sparse factorisation."""
     if not matrix.shape[0]:
         return np.copy
-    factor = splu(
-        sparse.csc_array(matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
-    )
+    try:
+        factor = splu(
+            sparse.csc_array(matrix),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise ConvergenceError("the matrix is singular to the precision of float64") from error
     return lambda block: np.ascontiguousarray(factor.solve(block))
 
 
