@@ -69,7 +69,7 @@ def test_the_factor_solves_however_weak_the_ground(random, boxes, laplacian, gro
 
 
 def test_a_solve_may_skip_the_strips_that_it_cannot_reach(random, boxes, unit_weights):
-    graph, _ = boxes((30, 4, 4))
+    graph, _ = boxes((40, 8, 8))  # many strips, even at the width that AVX-512 gives them
     pattern = analyse(graph.rank[graph.edges], graph.size)
     factor = factorise(pattern, *unit_weights(graph), Workspace())
     nodes, whole = np.array([3, 200], np.int32), np.zeros((pattern.size, 16), "f4")
