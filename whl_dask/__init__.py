@@ -18,10 +18,12 @@ _HOMES = {
     "list_results": "whl_dask.store.results",
     "open_dataframe": "whl_dask.store.dataframe",
     "open_store": "whl_dask.store",
+    "predict": "whl_dask.jobs.predict",
     "read_protein": "whl_dask.store.selection",
     "read_structure": "whl_dask.protein.structure",
     "refresh": "whl_dask.jobs.refresh",
     "spectra": "whl_dask.protein.spectra",
+    "train": "whl_dask.jobs.train",
     "verify": "whl_dask.jobs.verify",
 }
 

@@ -150,7 +150,7 @@ def test_json_gives_the_scores_and_what_they_came_from(run_cv, quick_result, tin
         **{"proteins": 6, "atoms": 84, "atoms_unlabelled": 14},
         **{"store": str(tiny_store.resolve()), "version": 1, "features": "whl"},
         **{"level": "protein", "modes": 3, "model": "hist", "folds": 3, "seed": 1},
-        **{"folds_reused": 3, "path": quick_result.path},
+        **{"rows": "all", "clusters": "", "folds_reused": 3, "path": quick_result.path},
     }
 
 
@@ -185,7 +185,7 @@ def test_undefined_correlations_are_null_or_said_to_be_undefined(run_cv, monkeyp
         ("--folds 7", "too few proteins for 7 folds: the store has 6"),
         ("--folds 1", "folds must be"),
         ("--folds 3 --modes 5", "the store holds 4"),
-        ("--folds 3 --features consensus", "cannot give the feature set 'consensus'"),
+        ("--folds 3 --features consensus", "'consensus' needs full-atom files"),
     ],
 )
 def test_bad_arguments_are_one_line_before_any_cluster(run_cv, monkeypatch, options, message):

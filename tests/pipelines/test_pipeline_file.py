@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pytest
 from click.testing import CliRunner
 
 from whl_dask.cli import main
+from whl_dask.errors import InputError
+from whl_dask.jobs.pipeline import check_pipeline
 from whl_dask.jobs.pipeline_file import load_pipeline
 from whl_dask.jobs.pipeline_model import pipeline_schema
 from whl_dask.learn.settings import Settings
@@ -24,13 +27,13 @@ MISTAKES = [
     ("modes = 3", "weight-width = 3", "did you mean weight_width?"),
     ("modes = 3", "workers = 3", "unknown key parameters.workers; it belongs under [cluster]"),
     ("[inputs]", '[inputs]\nstore = "x"', "inputs.store; it belongs at the top"),
-    ("folds = 2", "xyzzy = 2", "unknown key cv[1].xyzzy; the keys here are features, level"),
+    ("folds = 2", "xyzzy = 2", "unknown key cv[1].xyzzy; the keys here are seeds, sweep, features"),
     ('store = "store"', "", "the key store is missing"),
     ("folds = 2", 'folds = "10"', 'cv[1].folds must be a whole number, not "10"'),
     ("modes = 3", "modes = true", "parameters.modes must be a whole number, not true"),
     ("folds = 2", "folds = 1", "cv[1].folds must be greater than or equal to 2, not 1"),
     ("spacing = 2.5", "spacing = 0", "parameters.spacing must be greater than 0"),
-    ('"hist"', '"Hist"', 'must be "gbr" or "hist", not "Hist"; did you mean "hist"?'),
+    ('"hist"', '"Hist"', 'or "mean", not "Hist"; did you mean "hist"?'),
     ('["structures"]', '"structures"', "inputs.paths must be a list in square brackets"),
     ('["structures"]', "[]", "inputs.paths must not be empty"),
     ("[inputs]", '[inputs]\nids = ["a", 1e10]', "inputs.ids[2] must be text in quotes"),
@@ -123,3 +126,23 @@ def test_check_writes_nothing(project):
     run = CliRunner().invoke(main, ["run", str(project.file), "--check", "--json"])
     assert json.loads(run.stdout) == {"pipeline": str(project.file), "store": str(project.store)}
     assert not project.store.exists()
+
+
+def test_one_section_can_stand_for_a_sweep_with_several_seeds(project):
+    project.edit("folds = 2", 'sweep = [1, 3]\nseeds = [4, 5]\nclusters = "c.csv"\n[[cv]]')
+    pipeline = load_pipeline(project.file)
+    assert [(job.seed, job.modes) for job in pipeline.cv[:4]] == [(4, 1), (4, 3), (5, 1), (5, 3)]
+    assert pipeline.cv_sections == [0, 0, 0, 0, 1]
+    assert pipeline.cv[0].clusters == str(project.file.with_name("c.csv"))
+    project.edit("seeds", "seed = 1\nseeds")
+    with pytest.raises(InputError, match=r"give cv\[1\]\.seed or cv\[1\]\.seeds, not both"):
+        load_pipeline(project.file)
+
+
+@pytest.mark.parametrize("name", ["paper", "comparison"])
+def test_the_benchmarks_pipelines_fit_a_clone(data, tmp_path, name):
+    (tmp_path / "MDG_bfactor").symlink_to(data.absolute() / "MDG_bfactor")
+    shutil.copytree(Path(__file__).parents[2] / "pipelines", tmp_path / "pipelines")
+    pipeline = load_pipeline(tmp_path / f"pipelines/{name}.toml")
+    (source,) = check_pipeline(pipeline).sources
+    assert (len(source.ids), len(source.tables)) == (346, 1)

@@ -45,7 +45,7 @@ def test_format_1_opens_whole():
 
     summary = summarise(FORMAT_1)
     assert summary["versions"][0]["added"] == ["蛋白 1", "b"]
-    assert summary["inputs"] == [{"paths": ["/data"], "ids": None, "chains": None}]
+    assert summary["inputs"] == [{"paths": ["/data"], "ids": None, "chains": None, "tables": None}]
     b, location = open_proteins(FORMAT_1).isel(protein=1), Location.of(FORMAT_1)
     assert (b.start, b.stop, b.source) == (1, 3, "/data/b.pdb")
     assert parts.read_atoms(location, b.atoms_key.item())["b_factor"].tolist() == [1, 1]

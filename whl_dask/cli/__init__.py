@@ -10,8 +10,11 @@ from whl_dask.cli.demo import demo
 from whl_dask.cli.export import export
 from whl_dask.cli.gc import gc
 from whl_dask.cli.info import info
+from whl_dask.cli.predict import predict
 from whl_dask.cli.refresh import refresh
+from whl_dask.cli.report import report
 from whl_dask.cli.run import run
+from whl_dask.cli.train import train
 from whl_dask.cli.verify import verify
 
 __all__ = ["main"]
@@ -29,6 +32,9 @@ main.add_command(demo)
 main.add_command(export)
 main.add_command(gc)
 main.add_command(info)
+main.add_command(predict)
 main.add_command(refresh)
+main.add_command(report)
+main.add_command(train)
 main.add_command(verify)
 main.add_command(run)

@@ -53,6 +53,13 @@ def parameter_options(command: F) -> F:
 @click.option("--store", required=True, metavar="STORE", help="Folder or URL to create or add to.")
 @click.option("--ids", metavar="FILE", help="Keep only the proteins listed here, in this order.")
 @click.option("--chains", metavar="A,B", multiple=True, help="Keep only these chains.")
+@click.option(
+    "--table",
+    "tables",
+    metavar="PATH",
+    multiple=True,
+    help="Attach a per-residue CSV file, or a folder with one for each protein.",
+)
 @parameter_options
 @cluster_options
 @json_option
@@ -61,6 +68,7 @@ def build(
     store: str,
     ids: str | None,
     chains: tuple[str, ...],
+    tables: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
     as_json: bool,
@@ -89,6 +97,7 @@ def build(
             parameters=parameters,
             ids=entries,
             chains=[name.strip() for value in chains for name in value.split(",")] or None,
+            tables=tables,
             progress=progress,
         )
     conclude(report, as_json)
@@ -106,7 +115,7 @@ def conclude(report: "BuildReport", as_json: bool) -> None:
 
 
 def tell_problems(report: "BuildReport") -> None:
-    """On standard error: missing B-factors, damage, missing files, and one line per failure."""
+    """On standard error: missing B-factors, unpaired rows, damage, missing files, failures."""
     by_note: dict[str, list[str]] = {}
     for name, note in report.b_factor_notes.items():
         by_note.setdefault(note, []).append(name)
@@ -115,6 +124,7 @@ def tell_problems(report: "BuildReport") -> None:
             f"Note: {listed(names)}: {note.rstrip('.')}. "
             "Those B-factors are stored as NaN, and cv leaves their rows out."
         )
+    tell_some("Note", [f"{name}: {note}" for name, note in report.table_notes.items()])
     tell_some("Damage found" if report.dry_run or report.withheld else "Repaired", report.damage)
     tell_some(
         "Warning",

@@ -15,7 +15,7 @@ from whl_dask.cli.common import (
     tell,
 )
 from whl_dask.cli.export import version_option
-from whl_dask.learn.settings import LEVELS, MODELS, Settings
+from whl_dask.learn.settings import FEATURE_SETS, LEVELS, MODELS, ROWS, Settings
 
 if TYPE_CHECKING:
     from whl_dask.jobs.cross_validate import Result
@@ -43,7 +43,7 @@ _ADVICE = {
     "--features",
     default=Settings.features,
     metavar="NAME",
-    help="Feature set: whl is the number of components and the eigenvalues.",
+    help=f"Feature set: {', '.join(FEATURE_SETS)}. whl is the spectra alone.",
 )
 @click.option(
     "--level",
@@ -56,10 +56,24 @@ _ADVICE = {
     "--model",
     type=click.Choice(MODELS),
     default=Settings.model,
-    help="The paper's gradient boosting, or histogram boosting for a quick look.",
+    help="gbr is the paper's gradient boosting, ranked a quicker program for it, and hist for a "
+    "quick look. predictor is what `train` fits. The others are baselines.",
 )
 @click.option("--folds", default=Settings.folds, metavar="N", help="Number of folds.")
 @click.option("--seed", default=Settings.seed, metavar="S", help="Seed of the split and the model.")
+@click.option(
+    "--rows",
+    type=click.Choice(ROWS),
+    default=Settings.rows,
+    help="Every labelled atom, or those that pair with the attached tables.",
+)
+@click.option(
+    "--clusters",
+    default="",
+    show_default=False,
+    metavar="FILE",
+    help="CSV of protein_id and cluster: keep each cluster in one fold.",
+)
 @version_option
 @cluster_options
 @json_option
@@ -123,6 +137,10 @@ def print_scores(result: "Result", *, advise: bool = True) -> None:
     click.echo(f"Version {plan.version} of {one_line(plan.store)}: {size}.")
     if split.unlabelled:
         click.echo(f"Left out: {counted(split.unlabelled, 'atom')} without a B-factor.")
+    if settings.rows == "paired":
+        click.echo("Only the atoms that pair with the attached tables take part.")
+    if plan.clusters:
+        click.echo(f"Folds keep {counted(len(set(plan.clusters.values())), 'cluster')} together.")
     if result.folds_reused:
         click.echo(f"Reused: {counted(result.folds_reused, 'fold')} of an earlier run.")
     click.echo(

@@ -47,6 +47,8 @@ def _source(source: dict[str, Any]) -> str:
         text += f"; a list of {counted(len(source['ids']), 'id')}"
     if source["chains"]:
         text += f"; chains {','.join(source['chains'])}"
+    if source["tables"]:
+        text += f"; tables {listed(source['tables'], 3)}"
     return text
 
 

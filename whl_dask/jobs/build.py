@@ -8,7 +8,7 @@ from distributed import Client
 
 from whl_dask.errors import ParameterError
 from whl_dask.jobs.cluster import Progress, reporting_loss
-from whl_dask.jobs.scanning import Claim, merge, recordable_paths
+from whl_dask.jobs.scanning import Claim, checked_tables, merge, recordable_paths
 from whl_dask.jobs.sources import required_folders
 from whl_dask.jobs.update import BuildReport, Update
 from whl_dask.protein.inputs import find_inputs
@@ -29,6 +29,7 @@ def build(
     parameters: Parameters | None = None,
     ids: Sequence[str] | None = None,
     chains: Sequence[str] | None = None,
+    tables: str | Path | Sequence[str | Path] = (),
     progress: Progress | None = None,
 ) -> BuildReport:
     """Add proteins to a store, creating it if need be, and solve only what it lacks.
@@ -50,6 +51,8 @@ def build(
         Keep only the proteins that match these entries, in this order.
     chains
         Keep only these chains.
+    tables
+        Per-residue tables to attach: CSV files, or folders with one for each protein.
     progress
         Called with the name of a stage, the amount of it that is done, and its total.
 
@@ -66,6 +69,7 @@ def build(
     # Each is read more than once, which would leave an iterator empty.
     ids = None if ids is None else list(ids)
     chains = None if chains is None else list(chains)
+    attached = checked_tables([tables] if isinstance(tables, str | os.PathLike) else tables)
     found = find_inputs(inputs, ids)
     if not found.files and not found.problems:
         raise ParameterError("there is nothing to build: the inputs or the ids are empty")
@@ -77,11 +81,11 @@ def build(
 
     with reporting_loss(client), open_writer(location, parameters) as writer:
         update = Update(writer, client, progress)
-        claims = {name: [Claim(path, chains)] for name, path in found.files.items()}
+        claims = {name: [Claim(path, chains, attached)] for name, path in found.files.items()}
         scanned = update.scan(claims, defend_stored=True)
         if scanned.proteins:
             paths = recordable_paths(inputs)
-            source = Source(paths=paths, ids=ids, chains=chains or None)
+            source = Source(paths=paths, ids=ids, chains=chains or None, tables=attached or None)
             writer.record(source, required_folders(paths))
         wanted = merge(update.stored, scanned.proteins, reorder=ids is not None)
         return update.finish(wanted, scanned.proteins, [*found.problems, *scanned.problems])

@@ -1,5 +1,6 @@
 """Cross-validation of a store, one Dask task per fold."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -10,18 +11,17 @@ import xarray as xr
 from distributed import Client
 from numpy.typing import NDArray
 
-from whl_dask.errors import StoreError
-from whl_dask.jobs.cluster import Progress, map_unordered, no_progress
-from whl_dask.learn.features import select_features
+from whl_dask.errors import ParameterError, StoreError
+from whl_dask.jobs.cluster import Progress, map_unordered, no_progress, one_blas_thread
+from whl_dask.learn.clusters import read_clusters
 from whl_dask.learn.folds import Split, split_atoms
 from whl_dask.learn.metrics import Scores, score
-from whl_dask.learn.models import describe_regressor, predict_fold
-from whl_dask.learn.settings import LEARNING_REVISION, Settings
-from whl_dask.store import open_store
+from whl_dask.learn.models import describe_regressor, predict_fold, select_variables
+from whl_dask.learn.proteins import load, open_atoms
+from whl_dask.learn.settings import LEARNING_REVISION, OWN_FEATURES, REGRESSORS, Settings
 from whl_dask.store.catalog import VersionLike, find_version
 from whl_dask.store.location import Location, StoreLike
 from whl_dask.store.parts import require_visible
-from whl_dask.store.reading import reporting_damage
 from whl_dask.store.results import ResultFolder, result_key
 
 
@@ -39,12 +39,15 @@ class Plan:
         As they were given, but with the number of modes filled in.
     split
         The labelled atoms and their folds.
+    clusters
+        The cluster of each protein, if the settings name a table of them.
     """
 
     store: str
     version: int
     settings: Settings
     split: Split
+    clusters: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +88,23 @@ def plan_folds(
     """
     settings = settings or Settings()
     location = Location.of(store)
-    dataset = open_store(location, version)
-    number = int(dataset.attrs["version"])
-    modes = select_features(dataset, settings.features, settings.modes).sizes["mode"]
-    split = split_atoms(_read(dataset[["b_factor"]], location, number), settings)
-    return Plan(str(location), number, replace(settings, modes=modes), split)
+    dataset = open_atoms(location, version)
+    variables = select_variables(dataset, settings)
+    settings = replace(settings, modes=settings.modes or dataset.sizes["mode"])
+    if settings.model not in REGRESSORS:
+        settings = replace(settings, features=OWN_FEATURES)
+    elif "phi" in variables and load(variables[["phi"]], location)["phi"].isnull().all():
+        raise ParameterError(
+            f"the feature set {settings.features!r} needs full-atom files or an attached table "
+            "(`build --table`), and this store has only Cα atoms"
+        )
+    labels, clusters = _labels(dataset, location), None
+    if settings.clusters:
+        settings = replace(settings, clusters=os.path.abspath(settings.clusters))
+        labelled = labels["protein_id"].to_numpy()[np.isfinite(labels["b_factor"].to_numpy())]
+        clusters = read_clusters(settings.clusters, dict.fromkeys(labelled))
+    split = split_atoms(labels, settings, clusters)
+    return Plan(str(location), int(dataset.attrs["version"]), settings, split, clusters)
 
 
 def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = None) -> Result:
@@ -111,7 +126,7 @@ def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = No
     folds = _Folds(plan)
     report = progress or no_progress
     report("Fitting folds", folds.reused, plan.settings.folds)
-    task = partial(_fit_fold, Location.of(plan.store), plan.version, plan.settings)
+    task = partial(_fit_fold, Location.of(plan.store), plan.version, plan.settings, plan.clusters)
     fitted = map_unordered(client, "fold", task, folds.missing)
     for done, (fold, values) in enumerate(fitted, folds.reused + 1):
         folds.add(fold, values)
@@ -135,7 +150,7 @@ class _Folds:
             "settings": asdict(plan.settings),
             "regressor": describe_regressor(plan.settings),
         }
-        key = result_key(self._recipe | {"revision": LEARNING_REVISION})
+        key = result_key(self._recipe | {"revision": LEARNING_REVISION, "clusters": plan.clusters})
         self._folder = ResultFolder(location, find_version(location, plan.version), key)
         self._predicted = np.full(plan.split.rows.size, np.nan)
         self._not_kept: str | None = None
@@ -175,17 +190,20 @@ class _Folds:
 
 
 def _fit_fold(
-    location: Location, version: int, settings: Settings, fold: int
+    location: Location,
+    version: int,
+    settings: Settings,
+    clusters: dict[str, str] | None,
+    fold: int,
 ) -> NDArray[np.float64]:
     """The task of one fold: read the store, repeat the seeded split, train and predict."""
     require_visible(location)
-    dataset = open_store(location, version)
-    split = split_atoms(_read(dataset[["b_factor"]], location, version), settings)
-    features = select_features(dataset, settings.features, settings.modes)
-    return predict_fold(_read(features, location, version), split, fold, settings)
+    dataset = open_atoms(location, version)
+    split = split_atoms(_labels(dataset, location), settings, clusters)
+    features = load(select_variables(dataset, settings), location)
+    with one_blas_thread:
+        return predict_fold(features, split, fold, settings)
 
 
-def _read(lazy: xr.Dataset, location: Location, version: int) -> xr.Dataset:
-    """Load variables in this thread: a task that waits on its own cluster can wait for ever."""
-    with reporting_damage(location, find_version(location, version)):
-        return lazy.compute(scheduler="synchronous")
+def _labels(dataset: xr.Dataset, location: Location) -> xr.Dataset:
+    return load(dataset[[name for name in ("b_factor", "paired") if name in dataset]], location)

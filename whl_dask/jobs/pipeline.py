@@ -12,8 +12,10 @@ from whl_dask.jobs.cluster import Progress
 from whl_dask.jobs.cross_validate import Result, cross_validate, plan_folds
 from whl_dask.jobs.pipeline_file import Pipeline, key_name, load_pipeline
 from whl_dask.jobs.refresh import refresh
+from whl_dask.jobs.scanning import checked_tables
 from whl_dask.jobs.sources import require_folders, required_folders
 from whl_dask.jobs.update import BuildReport
+from whl_dask.learn.clusters import read_clusters
 from whl_dask.protein.inputs import find_inputs
 from whl_dask.protein.text import naming
 from whl_dask.store import catalog
@@ -60,13 +62,17 @@ def check_pipeline(pipeline: Pipeline) -> RecordedInputs:
         for folder in (before.folders if before else [])
         if any(Path(path).is_relative_to(folder) for path in paths)
     }
+    with naming(pipeline.path):
+        tables = checked_tables(pipeline.tables) or None
     inputs = RecordedInputs(
         parameters=asdict(parameters),
-        sources=[Source(paths=paths, ids=pipeline.ids, chains=pipeline.chains)],
+        sources=[Source(paths=paths, ids=pipeline.ids, chains=pipeline.chains, tables=tables)],
         folders=sorted(required_folders(paths) | still_used),
     )
     with naming(pipeline.path):
-        for number, job in enumerate(pipeline.cv):
+        for number, job in zip(pipeline.cv_sections, pipeline.cv, strict=True):
+            if job.clusters:
+                read_clusters(job.clusters, ())
             if job.modes is not None and job.modes > parameters.modes:
                 raise InputError(
                     f"{key_name(['cv', number, 'modes'])} is {job.modes}, "
@@ -105,11 +111,15 @@ def run_pipeline(
     """
     update = _update(pipeline, client, progress)
     results, failures = [], []
-    for number, settings in enumerate(pipeline.cv if update.version else []):
+    for number, settings in zip(pipeline.cv_sections, pipeline.cv, strict=True):
+        if not update.version:
+            break
         name = key_name(["cv", number])
+        if pipeline.cv_sections.count(number) > 1:
+            name += f", seed {settings.seed}, {settings.modes or 'all'} modes"
         try:
             plan = plan_folds(pipeline.store, settings, version=update.version)
-        except ParameterError as error:
+        except (InputError, ParameterError) as error:
             failures.append(f"{pipeline.path}: {name}: {error}")
         else:
             results.append(cross_validate(plan, client=client, progress=_of_job(name, progress)))
@@ -128,6 +138,7 @@ def _update(pipeline: Pipeline, client: Client, progress: Progress | None) -> Bu
             parameters=parameters,
             ids=pipeline.ids,
             chains=pipeline.chains,
+            tables=pipeline.tables,
             progress=progress,
         )
     if catalog.recorded_inputs(location) != inputs:

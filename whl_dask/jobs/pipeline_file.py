@@ -4,17 +4,18 @@ import codecs
 import json
 import os
 import tomllib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from whl_dask.errors import InputError
-from whl_dask.jobs.pipeline_model import EXCLUSIVE, PipelineFile, pipeline_schema
+from whl_dask.errors import InputError, ParameterError
+from whl_dask.jobs.pipeline_model import EXCLUSIVE, CvSection, PipelineFile, pipeline_schema
 from whl_dask.learn.settings import Settings
 from whl_dask.protein.inputs import read_ids
 from whl_dask.protein.text import naming, read_bytes
@@ -33,6 +34,7 @@ class Pipeline:
     """A checked pipeline file, with absolute paths. The attributes are named after its keys.
 
     `parameters` has only those that the file gives, and `ids` holds what ``ids_file`` lists.
+    `cv` has one entry for each seed and number of modes, and `cv_sections` the section of each.
     """
 
     path: Path
@@ -40,11 +42,13 @@ class Pipeline:
     paths: list[str]
     ids: list[str] | None
     chains: list[str] | None
+    tables: list[str]
     prune: bool
     parameters: dict[str, Any]
     workers: int | None
     scheduler: str | None
     cv: list[Settings]
+    cv_sections: list[int]
 
 
 def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
@@ -67,18 +71,35 @@ def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
     with naming(os.fspath(path)):
         model = _validate(_parse(read_bytes(file)))
         inputs = model.inputs
+        jobs = [_repeats(number, job, resolve) for number, job in enumerate(model.cv)]
         return Pipeline(
             path=file,
             store=model.store if "://" in model.store else resolve(model.store),
             paths=list(dict.fromkeys(map(resolve, inputs.paths))),
             ids=read_ids(resolve(inputs.ids_file)) if inputs.ids_file else inputs.ids,
             chains=inputs.chains,
+            tables=list(dict.fromkeys(map(resolve, inputs.tables or ()))),
             prune=inputs.prune,
             parameters=model.parameters.model_dump(exclude_unset=True),
             workers=model.cluster.workers,
             scheduler=model.cluster.scheduler,
-            cv=[Settings(**job.model_dump()) for job in model.cv],
+            cv=[settings for repeats in jobs for settings in repeats],
+            cv_sections=[number for number, repeats in enumerate(jobs) for _ in repeats],
         )
+
+
+def _repeats(number: int, job: CvSection, resolve: Callable[[str], str]) -> list[Settings]:
+    """The cross-validations that one section stands for."""
+    name, keys = key_name(["cv", number]), job.model_dump(exclude={"seeds", "sweep"})
+    for one, many in (("seed", "seeds"), ("modes", "sweep")):
+        if {one, many} <= job.model_fields_set:
+            raise InputError(f"give {name}.{one} or {name}.{many}, not both")
+    keys["clusters"] = keys["clusters"] and resolve(keys["clusters"])
+    repeats = product(job.seeds or [keys["seed"]], job.sweep or [keys["modes"]])
+    try:
+        return [replace(Settings(**keys), seed=seed, modes=modes) for seed, modes in repeats]
+    except ParameterError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def _parse(raw: bytes) -> dict[str, Any]:

@@ -8,8 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from whl_dask.learn.features import FEATURE_SETS
-from whl_dask.learn.settings import LEVELS, MAX_SEED, MODELS, Settings
+from whl_dask.learn.settings import FEATURE_SETS, LEVELS, MAX_SEED, MODELS, ROWS, Settings
 from whl_dask.protein.parameters import MASSES, TOLERANCES, Parameters
 
 #: No control characters, which in TOML are what becomes of a Windows path in double quotes.
@@ -36,6 +35,8 @@ class InputsSection(Section):
     """A file that lists the ids instead."""
     chains: Texts | None = None
     """Keep only these chains."""
+    tables: Texts | None = None
+    """Per-residue tables to attach: CSV files, or folders with one for each protein."""
     prune: bool = False
     """Drop stored proteins whose files are gone or unreadable."""
 
@@ -49,7 +50,20 @@ class ClusterSection(Section):
     """The address of a running Dask scheduler to use instead."""
 
 
-def _mirror(name: str, of: type, description: str, **types: Any) -> Any:
+Seed = Annotated[int, Field(ge=0, le=MAX_SEED)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Repeats(Section):
+    """Keys that turn one cross-validation into several."""
+
+    seeds: Annotated[list[Seed], Field(min_length=1)] | None = None
+    """Run it with each of these seeds."""
+    sweep: Annotated[list[Count], Field(min_length=1)] | None = None
+    """Run it with each of these numbers of modes."""
+
+
+def _mirror(name: str, of: type, description: str, base: type[Section], **types: Any) -> Any:
     """A section with the fields and defaults of a dataclass, so that the two cannot drift."""
     positive = Annotated[float, Field(gt=0)]
     keys: dict[str, Any] = {
@@ -59,17 +73,18 @@ def _mirror(name: str, of: type, description: str, **types: Any) -> Any:
         )
         for field in fields(of)
     }
-    return create_model(name, __base__=Section, __doc__=description, **keys)
+    return create_model(name, __base__=base, __doc__=description, **keys)
 
 
 if TYPE_CHECKING:
     ParametersSection = Section
-    CvSection = Section
+    CvSection = Repeats
 else:
     ParametersSection = _mirror(
         "ParametersSection",
         Parameters,
         "The constants of the method. On an existing store, those left out are the store's own.",
+        Section,
         modes=Annotated[int, Field(ge=1)],
         mass=Literal[MASSES],
         solver=Literal[tuple(TOLERANCES)],
@@ -79,12 +94,14 @@ else:
         "CvSection",
         Settings,
         "One cross-validation, with the options of `whl-dask cv`.",
+        Repeats,
         features=Literal[tuple(FEATURE_SETS)],
         level=Literal[LEVELS],
         modes=Annotated[int, Field(ge=1)] | None,
         model=Literal[MODELS],
         folds=Annotated[int, Field(ge=2)],
-        seed=Annotated[int, Field(ge=0, le=MAX_SEED)],
+        seed=Seed,
+        rows=Literal[ROWS],
     )
 
 

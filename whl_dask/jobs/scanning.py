@@ -13,8 +13,11 @@ from pathlib import Path
 
 from whl_dask.errors import InputError
 from whl_dask.jobs.cluster import Progress
+from whl_dask.protein.columns import describe
 from whl_dask.protein.inputs import Problem, find_inputs
+from whl_dask.protein.parameters import USER_PREFIX
 from whl_dask.protein.structure import read_structure
+from whl_dask.protein.tables import TableError, Tables
 from whl_dask.protein.text import naming, read_bytes
 from whl_dask.store import parts
 from whl_dask.store.records import path_to_text, text_to_path
@@ -23,30 +26,30 @@ from whl_dask.store.writing import Writer
 
 #: Raised whenever the same file would give other atoms, variables or facts than before, so that
 #: unchanged files are parsed again.
-READER_REVISION = 2
+READER_REVISION = 3
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A file that stands for some id, and the chains to keep of it."""
+    """A file that stands for some id, the chains to keep of it, and the tables to attach."""
 
     path: Path
     chains: Sequence[str] | None
-
-    @property
-    def reading_key(self) -> str:
-        """A hash of all that decides what is read, apart from the file's content."""
-        how = json.dumps([READER_REVISION, sorted(set(self.chains or ()))])
-        return hashlib.sha256(how.encode()).hexdigest()[:16]
+    tables: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Scanned:
-    """The proteins that were read, every failure, and the ids whose own file is unreadable."""
+    """What a scan found.
+
+    `unreadable` has the ids whose own file cannot be read, and `strays` a note for each id that a
+    table has rows for and no input has.
+    """
 
     proteins: list[Protein] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     unreadable: set[str] = field(default_factory=set)
+    strays: dict[str, str] = field(default_factory=dict)
 
 
 class Scanner:
@@ -56,6 +59,7 @@ class Scanner:
         self._writer, self._dry_run = writer, dry_run
         self._known = {(p.content_hash, p.reading_key): p for p in known}
         self._stored = {protein.protein_id: protein for protein in writer.proteins}
+        self._tables: dict[str, Tables] = {}
 
     def scan(
         self, claims: Mapping[str, list[Claim]], progress: Progress, *, defend_stored: bool
@@ -66,6 +70,8 @@ class Scanner:
         whose id is stored from a file that still exists.
         """
         scanned = Scanned()
+        paths = {path for rivals in claims.values() for claim in rivals for path in claim.tables}
+        self._tables = {path: Tables(text_to_path(path)) for path in sorted(paths)}
         for done, (name, rivals) in enumerate(claims.items()):
             progress("Reading files", done, len(claims))
             stored = self._stored.get(name)
@@ -86,27 +92,30 @@ class Scanner:
                         _require_same_atoms(self._read(name, claim), protein)
             except InputError as error:
                 scanned.problems.append(Problem(name, str(claim.path), str(error)))
-                if claim is first:
+                if claim is first and not isinstance(error, TableError):
                     scanned.unreadable.add(name)
         progress("Reading files", len(claims), len(claims))
+        for tables in self._tables.values():
+            for name, rows in tables.unused(claims).items():
+                scanned.strays[name] = f"{tables.path.name}: no input for its {rows:,} rows"
         return scanned
 
     def _read(self, name: str, claim: Claim) -> Protein:
         source = path_to_text(claim.path)
+        tables = [self._tables[path] for path in claim.tables]
+        # All that decides what is read, apart from the file's content.
+        how = [READER_REVISION, sorted(set(claim.chains or ()))]
+        how += [[table.path.name, table.fingerprint(name)] for table in tables]
+        reading_key = hashlib.sha256(json.dumps(how).encode()).hexdigest()[:16]
         if self._known:
             with naming(claim.path):
                 content_hash = hashlib.sha256(read_bytes(claim.path)).hexdigest()
-            if known := self._known.get((content_hash, claim.reading_key)):
+            if known := self._known.get((content_hash, reading_key)):
                 return replace(known, protein_id=name, source=source)
         structure = read_structure(claim.path, claim.chains)
-        columns = {
-            "position": structure.positions,
-            "b_factor": structure.b_factors,
-            "chain": structure.chain,
-            "residue_number": structure.residue_number,
-            "insertion_code": structure.insertion_code,
-            "residue_name": structure.residue_name,
-        }
+        described = describe(structure, tables)
+        columns = described.columns
+        facts = {k: value if math.isfinite(value) else None for k, value in described.facts.items()}
         atoms_key = parts.atoms_key(columns)
         if not self._dry_run:
             parts.write_atoms(self._writer.location, columns, atoms_key)
@@ -115,13 +124,15 @@ class Scanner:
             atoms=len(structure.positions),
             source=source,
             content_hash=structure.content_hash,
-            reading_key=claim.reading_key,
+            reading_key=reading_key,
             atoms_key=atoms_key,
             spectra_key=parts.spectra_key(structure.positions, self._writer.parameters),
             method=structure.method,
-            resolution=structure.resolution if math.isfinite(structure.resolution) else None,
-            r_value=structure.r_value if math.isfinite(structure.r_value) else None,
+            resolution=facts["resolution"],
+            r_value=facts["r_value"],
             b_factor_note=structure.b_factor_note or "",
+            table_note=described.table_note,
+            user_variables=" ".join(sorted(c for c in columns if c.startswith(USER_PREFIX))),
         )
 
 
@@ -141,6 +152,12 @@ def recordable_paths(inputs: Sequence[str | Path]) -> list[str]:
     """The inputs that name some file, in a form that holds from any working directory."""
     usable = (given for given in map(str, inputs) if find_inputs([given]).files)
     return list(dict.fromkeys(path_to_text(absolute(given)) for given in usable))
+
+
+def checked_tables(tables: Iterable[str | Path]) -> list[str]:
+    """The paths of tables as they are recorded. Raises InputError if one cannot be opened."""
+    paths = [Tables(absolute(os.fspath(given))).path for given in tables]
+    return list(dict.fromkeys(map(path_to_text, paths)))
 
 
 def absolute(given: str) -> Path:

@@ -84,7 +84,7 @@ def find_recorded(recorded: RecordedInputs) -> Found:
         found = find_inputs([_path(text) for text in source.paths], source.ids)
         for name, path in found.files.items():
             earlier = [claim for claim in claims.get(name, []) if claim.path != path]
-            claims[name] = [Claim(path, source.chains), *earlier]
+            claims[name] = [Claim(path, source.chains, source.tables or ()), *earlier]
         if source.ids is not None:
             orders.append(list(found.files))
         # The other problems are of files that are gone, which matter only if they are stored.

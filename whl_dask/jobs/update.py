@@ -52,6 +52,8 @@ class BuildReport:
         The cause of each failure.
     b_factor_notes
         Why B-factors are missing, by id, for the proteins that were added or changed.
+    table_notes
+        What did not pair with the attached tables, by id, for those and for ids that no input has.
     seconds
         Wall time, without starting the cluster.
     peak_memory
@@ -77,6 +79,7 @@ class BuildReport:
     withheld: list[str] = field(default_factory=list)
     failures: list[Problem] = field(default_factory=list)
     b_factor_notes: dict[str, str] = field(default_factory=dict)
+    table_notes: dict[str, str] = field(default_factory=dict)
     seconds: float = 0.0
     peak_memory: dict[str, int] = field(default_factory=dict)
 
@@ -103,6 +106,7 @@ class Update:
         self._writer, self._client, self._dry_run = writer, client, dry_run
         self._progress = progress or no_progress
         self._damage = Damage()
+        self._strays: dict[str, str] = {}
         if writer.version:
             state = writer.location, writer.version, writer.proteins
             self._damage = find_damage(*state, self._stage("Checking the store"))
@@ -121,7 +125,9 @@ class Update:
         """Read input files, as `Scanner.scan` does."""
         known = (protein for protein in self.stored if protein.spectra_key)
         scanner = Scanner(self._writer, known, dry_run=self._dry_run)
-        return scanner.scan(claims, self._progress, defend_stored=defend_stored)
+        scanned = scanner.scan(claims, self._progress, defend_stored=defend_stored)
+        self._strays = scanned.strays
+        return scanned
 
     def finish(
         self,
@@ -182,6 +188,8 @@ class Update:
                 for protein in table
                 if protein.b_factor_note and protein not in unchanged
             },
+            table_notes=self._strays
+            | {p.protein_id: p.table_note for p in table if p.table_note and p not in unchanged},
             seconds=time.perf_counter() - self._started,
             peak_memory=peak_memory(self._client) if self._client else {},
         )

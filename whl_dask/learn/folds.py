@@ -1,5 +1,6 @@
 """Which atoms take part in a cross-validation, and in which fold each is held out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,12 +42,14 @@ class Split:
         return int(self.protein.max()) + 1
 
 
-def split_atoms(dataset: xr.Dataset, settings: Settings) -> Split:
-    """Deal the labelled atoms into folds. Reads only ``b_factor`` and ``protein_id``.
+def split_atoms(
+    dataset: xr.Dataset, settings: Settings, clusters: Mapping[str, str] | None = None
+) -> Split:
+    """Deal the labelled atoms into folds. Reads only ``b_factor``, ``paired`` and the ids.
 
     The folds are those of ``KFold(folds, shuffle=True, random_state=seed)`` over the proteins in
-    the dataset's order, or over the atoms. What has no label is dropped first, so it changes
-    nothing.
+    the dataset's order, over their `clusters`, or over the atoms. What has no label is dropped
+    first, so it changes nothing.
 
     Raises
     ------
@@ -59,12 +62,20 @@ def split_atoms(dataset: xr.Dataset, settings: Settings) -> Split:
         raise ParameterError(
             "no protein in the store has real B-factors, so there is nothing to learn from"
         )
-    protein = _number_by_appearance(dataset["protein_id"].to_numpy()[rows].tolist())
+    unlabelled = b_factors.size - rows.size
+    if settings.rows == "paired":
+        rows = rows[dataset["paired"].to_numpy()[rows] == 1] if "paired" in dataset else rows[:0]
+        if rows.size == 0:
+            raise ParameterError("no atom is paired with a table: give `build` a --table")
+    ids = dataset["protein_id"].to_numpy()[rows].tolist()
+    protein = _number_by_appearance(ids)
     group = protein if settings.level == "protein" else np.arange(rows.size)
+    if clusters:
+        group = _number_by_appearance([clusters[name] for name in ids])
     fold = _deal(int(group.max()) + 1, settings)[group]
     if rows.size - np.bincount(fold).max() < 2:
         raise ParameterError("too few atoms with B-factors: a fold would train on a single atom")
-    return Split(rows, b_factors[rows], protein, fold, unlabelled=b_factors.size - rows.size)
+    return Split(rows, b_factors[rows], protein, fold, unlabelled)
 
 
 def _number_by_appearance(names: list[str]) -> NDArray[np.intp]:
@@ -77,10 +88,11 @@ def _deal(groups: int, settings: Settings) -> NDArray[np.intp]:
     """Give each of `groups` proteins or atoms its fold."""
     if groups < settings.folds:
         advice = f"use at most {groups} folds" if groups > 1 else "add structures"
-        if settings.level == "protein":
+        unit = "cluster" if settings.clusters else settings.level
+        if unit == "protein":
             advice += ", or split at atom level"
         raise ParameterError(
-            f"too few {settings.level}s for {settings.folds} folds: "
+            f"too few {unit}s for {settings.folds} folds: "
             f"the store has {groups} with B-factors; {advice}"
         )
     fold = np.empty(groups, dtype=np.intp)

@@ -1,12 +1,34 @@
 """Every choice of a cross-validation, as one frozen value. Imports only the standard library."""
 
+import os
 from dataclasses import dataclass
 from numbers import Integral
 
 from whl_dask.errors import ParameterError
 
 LEVELS = ("protein", "atom")
-MODELS = ("gbr", "hist")
+ROWS = ("all", "paired")
+
+#: The models that read a feature set. The others have inputs of their own.
+REGRESSORS = ("gbr", "ranked", "hist")
+MODELS = (*REGRESSORS, "predictor", "gnm", "wcn", "mean")
+
+#: The groups of variables in each feature set.
+FEATURE_SETS = {
+    "whl": ("whl",),
+    "consensus": ("whl", "extras"),
+    "extras": ("extras",),
+    "geometry": ("geometry",),
+    "geometry+whl": ("geometry", "whl"),
+    "geometry+extras": ("geometry", "extras"),
+    "geometry+consensus": ("geometry", "whl", "extras"),
+    "user": ("user",),
+    "whl+user": ("whl", "user"),
+    "consensus+user": ("whl", "extras", "user"),
+}
+
+#: What a plan has for `features` if its model is not one of `REGRESSORS`.
+OWN_FEATURES = "own"
 
 #: Raised whenever a change to features or fitting alters predictions, so that folds kept in a
 #: store are not reused.
@@ -29,11 +51,17 @@ class Settings:
     modes
         Number of eigenvalues per atom (k). None stands for all that are stored.
     model
-        ``gbr`` is the paper's regressor; ``hist`` is much quicker.
+        ``gbr`` is the paper's regressor, ``ranked`` a quicker program for it, and ``hist`` a much
+        quicker relative. ``predictor`` is what `train` fits. ``gnm``, ``wcn`` and ``mean`` are
+        baselines.
     folds
         Number of folds.
     seed
         Seeds both the shuffle before the split and the regressor.
+    rows
+        ``paired`` leaves out the atoms that lack a row in an attached table.
+    clusters
+        Path of a table whose clusters of proteins are each kept in one fold, or empty.
     """
 
     features: str = "whl"
@@ -42,13 +70,23 @@ class Settings:
     model: str = "gbr"
     folds: int = 10
     seed: int = 0
+    rows: str = "all"
+    clusters: str = ""
 
     def __post_init__(self) -> None:
-        for name, choices in (("level", LEVELS), ("model", MODELS)):
+        for name, choices in (("level", LEVELS), ("model", MODELS), ("rows", ROWS)):
             if getattr(self, name) not in choices:
                 raise ParameterError(
                     f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
                 )
+        object.__setattr__(self, "clusters", os.fspath(self.clusters))
+        if self.model not in REGRESSORS and self.features not in ("whl", OWN_FEATURES):
+            raise ParameterError(f"the model {self.model} has its own features: name no set")
+        if self.level == "atom" and (self.model == "predictor" or self.clusters):
+            what = "clusters are" if self.clusters else "the predictor is"
+            raise ParameterError(f"{what} for the protein level only")
+        if self.level == "protein" and self.model == "mean":
+            raise ParameterError("a protein's own mean is a baseline for the atom level only")
         if self.modes is not None:
             self._require_whole("modes", lowest=1)
         self._require_whole("folds", lowest=2)

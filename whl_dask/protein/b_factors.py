@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from whl_dask.protein.records import Header
 
+#: The title of the files that `predict` writes.
+PREDICTION_TITLE = "FLEXIBILITY PREDICTED BY WHL-DASK"
+
 _PREDICTOR = (
     r"(?:ALPHA[ -]?FOLD|COLABFOLD|ESM-?FOLD|OPENFOLD|OMEGAFOLD|ROSETTAFOLD|BOLTZ\b|BOLTZ-?\d"
     r"|CHAI-?1|PROTENIX)"
@@ -59,6 +62,8 @@ def judge_b_column(
 
 def _header_objection(header: Header) -> str | None:
     """Weigh the header's evidence, the strongest first."""
+    if PREDICTION_TITLE in header.title:
+        return "the file's B column holds a prediction of flexibility"
     if header.predicted:
         return _PLDDT
     if _REFINES_B.search(header.method):

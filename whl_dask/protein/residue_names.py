@@ -1,5 +1,6 @@
 """What a residue's name alone says about it."""
 
+import math
 from functools import lru_cache
 
 import gemmi
@@ -16,6 +17,10 @@ _MODIFIED = frozenset({"MPT"})
 _CAPS = frozenset({"ACE", "BOC", "CT3", "ETA", "FOR", "IVA", "NAC", "NH2", "NHE", "NMA", "NME"})
 # Cofactors built on an amino acid, with its atom names N, CA and C.
 _COFACTORS = frozenset({"SAH", "SAM", "SFG"})
+#: The order of the residue types.
+LETTERS = "ACDEFGHIKLMNPQRSTVWY"
+# A force field's name by its first two letters.
+_PARENTS = {"HI": "H", "HS": "H", "CY": "C", "AS": "D", "GL": "E", "LY": "K", "LS": "K", "AR": "R"}
 _CALCIUM = frozenset({"CA", "CA2", "CA+", "CA2+", "CA+2", "CAL"})
 
 
@@ -42,3 +47,22 @@ def is_cap_or_cofactor(name: str) -> bool:
 def is_calcium(name: str) -> bool:
     """Tell whether a lone atom ``CA`` with this residue name is a calcium ion."""
     return name.upper() in _CALCIUM
+
+
+def is_polymer_unit(name: str) -> bool:
+    """Tell whether the name is known as an amino acid's or a nucleotide's."""
+    entry = gemmi.find_tabulated_residue(name)
+    return is_amino_acid(name) or (entry is not None and entry.is_nucleic_acid())
+
+
+@lru_cache(maxsize=4096)
+def residue_type(name: str) -> float:
+    """The place in `LETTERS` of a residue, or of the one that it is modified from; else NaN."""
+    if name not in _PLAIN and is_standard(name):
+        name = name[1:]
+    if name in _FORCE_FIELD.split():
+        letter = _PARENTS[name[:2]]
+    else:
+        entry = gemmi.find_tabulated_residue(name)
+        letter = entry.one_letter_code.upper() if entry and entry.is_amino_acid() else "X"
+    return float(LETTERS.index(letter)) if letter in LETTERS else math.nan

@@ -86,7 +86,7 @@ def _same_residue(
 
 def _conformers(atoms: Atoms, indices: NDArray[np.intp]) -> Iterator[Residue]:
     """One record per ``CA`` atom, leaving out calcium, caps and cofactors."""
-    run = _runs(atoms)
+    run = residue_runs(atoms)
     size = np.bincount(run)[run[indices]]
     free_acid = np.isin(run[indices], run[np.isin(atoms.name, ["OXT", "OT2", "OC2"])])
     nitrogens = _nearest_in_run(atoms, run, indices, "N")
@@ -104,7 +104,7 @@ def _conformers(atoms: Atoms, indices: NDArray[np.intp]) -> Iterator[Residue]:
             atom=atom,
             name=name,
             chain=(str(atoms.chain[atom]), str(atoms.segment[atom])),
-            number=_number(str(atoms.residue_number[atom]), name),
+            number=read_number(str(atoms.residue_number[atom]), name),
             hetero=bool(atoms.hetero[atom]),
             ca=atoms.positions[atom].tolist(),
             n=n,
@@ -121,7 +121,7 @@ def _is_ion(name: str, element: str, alone: bool) -> bool:
     return name == "CA" or (alone and (element == "CA" or residue_names.is_calcium(name)))
 
 
-def _runs(atoms: Atoms) -> NDArray[np.intp]:
+def residue_runs(atoms: Atoms) -> NDArray[np.intp]:
     """Number the runs of consecutive atoms that have one chain and residue number."""
     starts = np.zeros(len(atoms.name), dtype=bool)
     for column in (atoms.chain, atoms.segment, atoms.residue_number, atoms.insertion_code):
@@ -147,7 +147,7 @@ def _nearest_in_run(
     return [point if ok else None for point, ok in zip(points, found, strict=True)]
 
 
-def _number(text: str, name: str) -> int:
+def read_number(text: str, name: str) -> int:
     """Read a residue number in decimal, hybrid-36 (A000 is 10,000) or VMD's hexadecimal."""
     if re.fullmatch(r"[+-]?\d{1,18}", text):
         return int(text)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +47,9 @@ class Structure:
         The experimental method in upper case, or ``""``.
     content_hash : str
         SHA-256 of the file's bytes as they are on disk, in hexadecimal.
+
+    The other attributes are internal: the file's path, every atom of its first model, the rows of
+    the Cα atoms among them, and whether all chains were asked for.
     """
 
     positions: NDArray[np.float64]
@@ -61,6 +64,10 @@ class Structure:
     r_value: float
     method: str
     content_hash: str
+    path: Path = field(repr=False)
+    atoms: Atoms = field(repr=False)
+    alphas: NDArray[np.intp] = field(repr=False)
+    whole_file: bool = field(repr=False)
 
 
 def read_structure(path: str | Path, chains: str | Sequence[str] | None = None) -> Structure:
@@ -87,12 +94,13 @@ def read_structure(path: str | Path, chains: str | Sequence[str] | None = None) 
     """
     if isinstance(chains, str):
         chains = [chain.strip() for chain in chains.split(",")]
+    chains = [] if chains is None else list(chains)
     with naming(path):
         raw = read_bytes(path)
         # One "?" for each accented letter keeps the columns in place.
         text = decode(raw).encode("ascii", errors="replace").decode()
         atoms, header = parse_mmcif(text) if is_mmcif(text) else parse_pdb(text)
-        residues = _select(atoms, list(chains) if chains is not None else [])
+        residues = _select(atoms, chains)
     rows = [residue.atom for residue in residues]
     b_factors, note = judge_b_column(atoms.b_column[rows], atoms.b_column, header)
     return Structure(
@@ -108,6 +116,10 @@ def read_structure(path: str | Path, chains: str | Sequence[str] | None = None) 
         r_value=header.r_value,
         method=header.method,
         content_hash=hashlib.sha256(raw).hexdigest(),
+        path=Path(path).absolute(),
+        atoms=atoms,
+        alphas=np.array(rows, dtype=np.intp),
+        whole_file=not chains,
     )
 
 

@@ -27,6 +27,7 @@ from whl_dask.store.variables import (
     Columns,
     Protein,
     Variable,
+    atom_variable,
 )
 
 #: About 10 MB of eigenvalues at 150 modes.
@@ -42,6 +43,7 @@ class Layout:
     atoms: int
     modes: int
     chunk_rows: int
+    variables: list[str]
     previous: Version | None
 
 
@@ -109,7 +111,7 @@ def write_chunk(layout: Layout, chunk: Chunk) -> dict[str, str]:
     pieces = [_read_piece(layout.location, piece, old) for piece in chunk.pieces]
     start = chunk.index * layout.chunk_rows
     draft = Draft()
-    for variable in ATOM_VARIABLES.values():
+    for variable in map(atom_variable, layout.variables):
         values = np.concatenate([_column(piece, variable, layout.modes) for piece in pieces])
         shape = variable.shape(layout.atoms, layout.modes)
         draft.declare(variable, shape, layout.chunk_rows)[start : start + len(values)] = values
@@ -125,7 +127,7 @@ def write_frame(
     """
     attributes = provenance.model_dump(mode="json")
     draft = Draft(attributes | {"coordinates": _coordinates(ATOM_VARIABLES)})
-    for variable in ATOM_VARIABLES.values():
+    for variable in map(atom_variable, layout.variables):
         draft.declare(variable, variable.shape(layout.atoms, layout.modes), layout.chunk_rows)
     draft.add(AXES["mode"], np.arange(1, layout.modes + 1))
     draft.add(AXES["xyz"], np.array(["x", "y", "z"]))

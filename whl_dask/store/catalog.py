@@ -12,7 +12,7 @@ import numpy as np
 
 from whl_dask._version import __version__
 from whl_dask.errors import StoreError
-from whl_dask.protein.parameters import METHOD_REVISION, Parameters
+from whl_dask.protein.parameters import METHOD_REVISION, USER_PREFIX, Parameters
 from whl_dask.store.location import Location
 from whl_dask.store.records import FORMAT_VERSION, Marker, RecordedInputs, Version, read_record
 from whl_dask.store.variables import ATOM_VARIABLES
@@ -153,7 +153,8 @@ def settle_parameters(location: Location, **wanted: Any) -> Parameters:
     defaults = asdict(Parameters())
     stored = defaults | version.parameters if version else defaults
     if version:
-        unknown = (stored.keys() - defaults) | (set(version.variables) - ATOM_VARIABLES.keys())
+        declared = {name for name in version.variables if not name.startswith(USER_PREFIX)}
+        unknown = (stored.keys() - defaults) | (declared - ATOM_VARIABLES.keys())
         if unknown:
             raise StoreError(
                 f"{location} was written by whl-dask {version.package_version} and holds "

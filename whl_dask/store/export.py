@@ -6,16 +6,15 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any
 
 import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
-from whl_dask.errors import ParameterError
 from whl_dask.store.catalog import VersionLike
 from whl_dask.store.dataframe import flatten
-from whl_dask.store.location import Location, StoreLike, unfinished_name
+from whl_dask.store.location import StoreLike
+from whl_dask.store.output import checked_target, replacing, suffix_of
 from whl_dask.store.records import Provenance
 
 _SUFFIXES = (".parquet", ".csv", ".csv.gz")
@@ -58,10 +57,10 @@ def export_store(
     progress
         Called with the name of the stage, the atoms written, and their total.
     """
-    suffix = _suffix(out)
+    suffix = suffix_of(out, _SUFFIXES)
     flat = flatten(store, version, proteins, modes)
     location, record = flat.table.location, flat.table.version
-    target = _target(out, location)
+    target = checked_target(out, location)
     provenance = record.model_dump(mode="json", include=set(Provenance.model_fields))
     schema = pa.schema(
         {
@@ -71,11 +70,11 @@ def export_store(
         metadata={"whl_dask": json.dumps(provenance)},
     )
     done, total = 0, sum(len(span) for spans in flat.partitions for span in spans)
-    with _replacing(target) as file, _writer(file, suffix, schema) as writer:
+    with replacing(target) as file, _writer(file, suffix, schema) as writer:
         for frame in flat.frames():
             rows = pa.Table.from_pandas(frame, schema, preserve_index=False, nthreads=1)
             if suffix != ".parquet":
-                rows = _disarm_formulas(rows)
+                rows = disarm_formulas(rows)
             writer.write_table(rows)
             done += len(frame)
             if progress:
@@ -90,7 +89,7 @@ def export_store(
     )
 
 
-def _disarm_formulas(rows: pa.Table) -> pa.Table:
+def disarm_formulas(rows: pa.Table) -> pa.Table:
     """Put an apostrophe before each text that a spreadsheet might run."""
     columns = [
         compute.replace_substring_regex(column, _FORMULA_START, r"'\1", max_replacements=1)
@@ -99,48 +98,6 @@ def _disarm_formulas(rows: pa.Table) -> pa.Table:
         for column in rows.columns
     ]
     return pa.table(columns, schema=rows.schema)
-
-
-def _suffix(path: str | os.PathLike[str]) -> str:
-    name = os.fspath(path)
-    for suffix in _SUFFIXES:
-        if name.lower().endswith(suffix):
-            return suffix
-    raise ParameterError(f"{name}: the name of an export must end in .parquet, .csv or .csv.gz")
-
-
-def _target(out: str | os.PathLike[str], store: Location) -> Path:
-    """The file to replace, with links followed, if it is safe to."""
-    name = os.fspath(out)
-    if "://" in name:
-        raise ParameterError(f"{name}: an export is a local file, not a URL")
-    target = Path(os.path.realpath(os.path.expanduser(name)))
-    if not target.parent.is_dir():
-        raise ParameterError(f"{name}: there is no folder {target.parent}")
-    if store.is_local and any(folder.samefile(store.root) for folder in target.parents):
-        raise ParameterError(f"{name} is inside the store {store}: export to another folder")
-    if target.exists() and not target.is_file():
-        raise ParameterError(f"{name} exists and is not a file")
-    return target
-
-
-@contextmanager
-def _replacing(target: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `target` only if the block ends without an error."""
-    staged = target.with_name(unfinished_name())
-    try:
-        with staged.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        staged.replace(target)
-    except OSError as error:
-        if error.errno is None or error.filename not in (None, str(staged)):
-            raise
-        raise OSError(error.errno, error.strerror, str(target)) from error
-    finally:
-        if staged.exists():
-            staged.unlink()
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from whl_dask.protein.parameters import METHOD_REVISION, Parameters
 from whl_dask.store.arrays import Draft, group_from_files
 from whl_dask.store.catalog import MARKER
 from whl_dask.store.location import Location
-from whl_dask.store.variables import ATOM_VARIABLES, Columns
+from whl_dask.store.variables import Columns, atom_variable
 
 
 def spectra_key(positions: ArrayLike, parameters: Parameters) -> str:
@@ -139,7 +139,7 @@ def require_visible(location: Location) -> None:
 
 def _typed(columns: Mapping[str, ArrayLike]) -> Columns:
     return {
-        name: np.asarray(columns[name]).astype(ATOM_VARIABLES[name].numpy_dtype)
+        name: np.asarray(columns[name]).astype(atom_variable(name).numpy_dtype)
         for name in sorted(columns)
     }
 
@@ -172,7 +172,7 @@ def _write(location: Location, name: str, columns: Mapping[str, NDArray[Any]]) -
     require_visible(location)
     draft = Draft()
     for variable, values in columns.items():
-        draft.add(ATOM_VARIABLES[variable], values)
+        draft.add(atom_variable(variable), values)
     files, packed = draft.files(), io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         archive.comment = _seal(name, files)

@@ -89,6 +89,8 @@ class Source(Record):
     ids: list[str] | None = None
     """The entries of the id list that narrowed them."""
     chains: list[str] | None = None
+    tables: list[str] | None = None
+    """Absolute paths of the per-residue tables that are attached."""
 
 
 class RecordedInputs(Record):
@@ -96,7 +98,7 @@ class RecordedInputs(Record):
 
     parameters: Settings
     sources: list[Source]
-    """Oldest first. Where two yield one file, the later decides its chains."""
+    """Oldest first. Where two yield one file, the later decides its chains and tables."""
     folders: list[str]
     """The folders that the sources name or lie in. A refresh stops if one is missing."""
 

@@ -119,7 +119,8 @@ class KeptResult:
     version, parameters
         The version that it read, and the parameters of that version's spectra.
     settings
-        ``features``, ``level``, ``modes``, ``model``, ``folds`` and ``seed``.
+        ``features``, ``level``, ``modes``, ``model``, ``folds``, ``seed``, ``rows`` and
+        ``clusters``.
     scores
         ``pcc``, ``pcc_sd``, ``pcc_within``, ``pcc_folds`` and ``proteins_scored``.
     created

@@ -33,6 +33,7 @@ def summarise(store: StoreLike) -> dict[str, Any]:
         "tolerance": newest.tolerance if newest else None,
         "variables": newest.variables if newest else [],
         "b_factor_notes": {p.protein_id: p.b_factor_note for p in proteins if p.b_factor_note},
+        "table_notes": {p.protein_id: p.table_note for p in proteins if p.table_note},
         "inputs": [source.model_dump() for source in inputs.sources] if inputs else [],
         "versions": [version.model_dump(mode="json", include=history) for version in versions],
     }

@@ -4,11 +4,14 @@ To add a per-atom variable, declare it here and supply it to `parts.write_atoms`
 before it existed read as its fill value, and the format's number does not change.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from whl_dask.protein.parameters import USER_PREFIX
 
 #: Arrays by variable name, all with the same number of rows.
 Columns: TypeAlias = dict[str, NDArray[Any]]
@@ -47,6 +50,11 @@ def _registry(*variables: Variable) -> dict[str, Variable]:
 _ATOM, _PROTEIN = ("atom",), ("protein",)
 _ID = "Name of the structure file without its suffixes"
 
+
+def _extra(name: str, units: str, description: str) -> Variable:
+    return Variable(name, _ATOM, "float64", units, f"{description}; NaN if unknown")
+
+
 #: The table of atoms, at the root of a version.
 ATOM_VARIABLES = _registry(
     Variable(
@@ -67,7 +75,30 @@ ATOM_VARIABLES = _registry(
     Variable("residue_number", _ATOM, "int64", "", "Residue number in the file", coordinate=True),
     Variable("insertion_code", _ATOM, "string", "", "Insertion code, or empty", coordinate=True),
     Variable("residue_name", _ATOM, "string", "", "Residue name, such as ALA", coordinate=True),
+    _extra("residue_type", "", "0 to 19 in the order of the one-letter codes, A C D E ... Y"),
+    _extra(
+        "secondary_structure",
+        "",
+        "0 pi helix, 1 bridge, 2 3-10 helix, 3 alpha helix, 4 strand, 5 coil, 6 turn",
+    ),
+    _extra("phi", "degree", "Backbone torsion about N-Cα"),
+    _extra("psi", "degree", "Backbone torsion about Cα-C"),
+    _extra("accessible_area", "angstrom^2", "Solvent-accessible area of the residue"),
+    _extra("heavy_atoms", "1", "Non-hydrogen ATOM records of the protein's first conformer"),
+    _extra("occupancy", "1", "Occupancy of the Cα atom"),
+    _extra("packing_density_1", "1", "Share of the heavy atoms within 3 angstrom, but for the Cα"),
+    _extra("packing_density_2", "1", "Share of the heavy atoms from 3 to 5 angstrom away"),
+    _extra("packing_density_3", "1", "Share of the heavy atoms within 5 angstrom"),
+    Variable("paired", _ATOM, "int32", "", "1 if every attached table has a row for it, else 0"),
 )
+
+
+def atom_variable(name: str) -> Variable:
+    """A variable of the table of atoms: a declared one, or a column of a user's table."""
+    if name.startswith(USER_PREFIX):
+        return _extra(name, "", "Column of an attached table")
+    return ATOM_VARIABLES[name]
+
 
 #: The variables of that table that are solved for. All others but the id are read from files.
 SPECTRA = ("eigenvalue", "betti0")
@@ -85,12 +116,14 @@ PROTEIN_VARIABLES = _registry(
     Variable("start", _PROTEIN, "int64", "", "The protein's first row in the table of atoms"),
     Variable("stop", _PROTEIN, "int64", "", "One past the protein's last row"),
     Variable("source", _PROTEIN, "string", "", "Absolute path of the file that was read"),
-    Variable("reading_key", _PROTEIN, "string", "", "Hash of how it was read: chains and reader"),
+    Variable("reading_key", _PROTEIN, "string", "", "Hash of the chains, tables and reader"),
     Variable("content_hash", _PROTEIN, "string", "", "SHA-256 of the file"),
     Variable("method", _PROTEIN, "string", "", "Experimental method by the header, or empty"),
     Variable("resolution", _PROTEIN, "float64", "angstrom", "Resolution by the header, or NaN"),
     Variable("r_value", _PROTEIN, "float64", "1", "R value by the header, or NaN"),
     Variable("b_factor_note", _PROTEIN, "string", "", "Why the B-factors are NaN, or empty"),
+    Variable("table_note", _PROTEIN, "string", "", "What did not pair with attached tables"),
+    Variable("user_variables", _PROTEIN, "string", "", "Its attached columns, parted by spaces"),
     Variable("atoms_key", _PROTEIN, "string", "", "Key of the part that holds its atoms"),
     Variable("spectra_key", _PROTEIN, "string", "", "Key of the parts that hold its spectra"),
 )
@@ -111,8 +144,16 @@ class Protein:
     r_value: float | None = None
     b_factor_note: str = ""
     reading_key: str = ""
+    table_note: str = ""
+    user_variables: str = ""
 
     @property
     def keys(self) -> tuple[str, str]:
         """Proteins with equal keys have equal rows, but for the id."""
         return self.atoms_key, self.spectra_key
+
+
+def variables_of(proteins: Iterable[Protein]) -> list[str]:
+    """The variables of a table of atoms that holds these proteins."""
+    attached = {name for protein in proteins for name in protein.user_variables.split()}
+    return [*ATOM_VARIABLES, *sorted(attached)]

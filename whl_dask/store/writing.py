@@ -30,7 +30,7 @@ from whl_dask.store.records import (
     Source,
     Version,
 )
-from whl_dask.store.variables import ATOM_VARIABLES, Protein
+from whl_dask.store.variables import Protein, variables_of
 
 #: Applies a function to every item, anywhere and in any order, and yields the results.
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -99,6 +99,7 @@ class Writer:
             atoms=sum(protein.atoms for protein in proteins),
             modes=self.parameters.modes,
             chunk_rows=assembly.chunk_rows(number),
+            variables=variables_of(proteins),
             previous=self.version,
         )
         try:
@@ -160,7 +161,7 @@ class Writer:
             proteins=len(proteins),
             atoms=layout.atoms,
             chunk_rows=layout.chunk_rows,
-            variables=list(ATOM_VARIABLES),
+            variables=layout.variables,
             added=added,
             changed=changed,
             removed=removed,

@@ -1,0 +1,78 @@
+"""The predictor on other features than it was trained on, and the shipped one on new entries."""
+
+import argparse
+
+import numpy as np
+from common import data, print_header, print_row
+
+from whl_dask import predict, read_structure
+from whl_dask.jobs.cluster import one_blas_thread
+from whl_dask.learn.folds import split_atoms
+from whl_dask.learn.inputs import predictor_inputs
+from whl_dask.learn.metrics import pearson
+from whl_dask.learn.models import all_inputs
+from whl_dask.learn.networks import gaussian_network, inverse_contact_number
+from whl_dask.learn.proteins import load, open_atoms, runs
+from whl_dask.learn.settings import Settings
+from whl_dask.learn.training import train_predictor
+from whl_dask.protein.annotations import ANNOTATIONS, annotate
+from whl_dask.store.location import Location
+
+LABELS = ("chain", "residue_number", "insertion_code")
+
+
+def our_features(protein, path):
+    """The stored protein, with the features of its full-atom file in place of the table's."""
+    structure = read_structure(path)
+    labels = zip(*(getattr(structure, name) for name in LABELS), strict=True)
+    places = {label: row for row, label in enumerate(labels)}
+    rows = [places.get(label, -1) for label in zip(*map(protein.get, LABELS), strict=True)]
+    return protein | {k: np.append(v, np.nan)[rows] for k, v in annotate(structure).items()}
+
+
+def other_features(store, folds):
+    """Train on the published tables, and score held-out proteins that have a full-atom file."""
+    location = Location.of(store)
+    atoms = load(open_atoms(location), location)
+    split, inputs = split_atoms(atoms, Settings(folds=folds)), all_inputs(atoms)
+    columns = {name: v.values for name, v in atoms.variables.items() if "atom" in v.dims}
+    scores = []
+    for fold in range(folds):
+        seen = split.fold != fold
+        training = {name: values[split.rows[seen]] for name, values in inputs.items()}
+        model = train_predictor(training, split.labels[seen], split.protein[seen], atoms.attrs)
+        for own in runs(split.protein[~seen]):
+            protein = {name: values[split.rows[~seen][own]] for name, values in columns.items()}
+            path = data() / f"full_atom/{protein['protein_id'][0].partition('_')[0]}.pdb.gz"
+            if path.exists():
+                ours = our_features(protein, path)
+                bare = {name: np.nan * ours[name] for name in ANNOTATIONS if name != "residue_type"}
+                forms = protein, ours, ours | bare
+                profiles = (model.apply(predictor_inputs(form))[0] for form in forms)
+                scores.append([pearson(profile, protein["b_factor"]) for profile in profiles])
+    print_header("Proteins", "Published tables", "Our features", "Cα only")
+    print_row(len(scores), *(f"{score:.4f}" for score in np.mean(scores, axis=0)))
+
+
+def external():
+    scores = []
+    for path in sorted((data() / "external").glob("*.gz")):
+        structure = read_structure(path)
+        baselines = (f(structure.positions) for f in (gaussian_network, inverse_contact_number))
+        profiles = predict(structure).flexibility.values, *baselines
+        scores.append([pearson(profile, structure.b_factors) for profile in profiles])
+    scores = np.array(scores)
+    print_header(f"{len(scores)} entries", "Mean PCC", "Shipped model's lead", "Its SE", "Wins")
+    for name, column in zip(("Shipped", "GNM", "WCN"), scores.T, strict=True):
+        lead = scores[:, 0] - column
+        numbers = column.mean(), lead.mean(), lead.std(ddof=1) / np.sqrt(len(lead))
+        print_row(name, *(f"{number:.3f}" for number in numbers), (lead > 0).sum())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("store", nargs="?", help="of paper.toml; without it, score external/")
+    parser.add_argument("--folds", type=int, default=3)
+    options = parser.parse_args()
+    with one_blas_thread:
+        other_features(options.store, options.folds) if options.store else external()

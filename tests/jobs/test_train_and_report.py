@@ -1,0 +1,115 @@
+"""From a real, tiny store to a model, a prediction and a page."""
+
+import json
+import re
+import shutil
+import subprocess
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+
+import whl_dask
+from whl_dask.errors import ParameterError
+from whl_dask.jobs.cross_validate import cross_validate, plan_folds
+from whl_dask.learn import training
+from whl_dask.learn.settings import Settings
+
+HOSTILE = "<img src=x onerror=alert(1)>&蛋白"
+
+#: Uses the page as a reader would, and leaves what it saw in the title.
+READER = """<script>
+const picture = (id) => element(id).toDataURL();
+const changes = (id, action) => { const old = picture(id); action(); return picture(id) !== old; };
+const send = (id, kind, facts) => element(id).dispatchEvent(new PointerEvent(kind, facts));
+const box = element("profile").getBoundingClientRect();
+document.title = encodeURIComponent(JSON.stringify({
+  ids: [...element("protein").options].map((option) => option.text),
+  chosen: changes("profile", () => { element("protein").selectedIndex = 1; choose(); }),
+  turned: changes("view", () => send("view", "pointermove", { buttons: 1, movementX: 50 })),
+  pointed: changes("view", () => send("profile", "pointermove", { clientX: box.right - 20 })),
+  residue: element("residue").textContent,
+  images: document.images.length,
+}));
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def built(make_site, cluster, tmp_path_factory):
+    site = make_site(tmp_path_factory.mktemp("learn"), cluster)
+    for name, atoms in (("a", 4), ("b", 5), (HOSTILE, 6)):
+        site.write(name, atoms, b=3.0 * atoms)
+    site.build(ids=["a", "b", HOSTILE])
+    return site
+
+
+@pytest.fixture(scope="module")
+def page(built):
+    for modes in (1, 2, 3):
+        plan = plan_folds(built.store, Settings(model="ranked", folds=2, modes=modes, level="atom"))
+        cross_validate(plan, client=built.cluster.client)
+    out = built.store.with_name("page.html")
+    assert built.cli("report", "--out", out).exit_code == 0
+    return out
+
+
+def test_a_trained_model_treats_a_file_and_its_stored_rows_alike(built, monkeypatch):
+    monkeypatch.setitem(training.RECIPE, "most_epochs", 2)
+    # The first choice is made to fail, so that the model reads spectra.
+    scores = training._curves
+    monkeypatch.setattr(
+        training,
+        "_curves",
+        lambda examples, *rest: (
+            scores(examples, *rest) + 9 * ("spectra.band_0" in examples.scaling.columns)
+        ),
+    )
+    model = built.store.with_name("model.json.gz")
+    report = json.loads(built.cli("train", "--out", model, "--json").stdout)
+    assert (report["training"]["atoms"], report["training"]["spectra"]) == (15, True)
+    stored = whl_dask.read_protein(built.store, "b")
+    np.testing.assert_allclose(
+        whl_dask.predict(built.folder / "b.pdb", model=model).flexibility,
+        whl_dask.predict(stored, model=model).flexibility,
+        atol=1e-4,
+    )
+    with pytest.raises(ParameterError, match=r"modes 150, not 3; spacing 1\.0, not 2\.5"):
+        whl_dask.predict(stored)
+    assert "name of a structure file" in built.cli("train", "--out", built.folder / "a.pdb").stderr
+
+
+def test_the_extra_features_need_more_than_a_trace(built):
+    with pytest.raises(ParameterError, match="needs full-atom files or an attached table"):
+        plan_folds(built.store, Settings(features="consensus", folds=2))
+
+
+def test_the_page_holds_the_scores_and_needs_nothing_else(built, page):
+    text = page.read_text(encoding="utf-8")
+    (kept,) = (r for r in whl_dask.list_results(built.store) if r.settings["modes"] == 3)
+    assert re.search(rf"0\.842</td><td>150</td>\s*<td><b>{kept.scores['pcc']:.3f}<", text)
+    assert re.findall(r'(?:src|href)="(\w+):', text) == ["data"] * 3
+    assert "<img src=x" not in text
+    profiles = json.loads(re.search(r'type="application/json">(.*?)</script>', text)[1])
+    assert [profile["id"] for profile in profiles] == ["a", "b", HOSTILE]
+    assert profiles[1]["observed"] == [-1.41, -0.71, 0, 0.71, 1.41]
+
+
+def test_the_page_works_in_a_browser(page, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    if not browser:
+        pytest.skip("this test needs Chromium")
+    copy = tmp_path / "page.html"
+    copy.write_bytes(page.read_bytes().replace(b"</body>", READER.encode()))
+    offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    options = ["--headless", "--no-sandbox", f"--user-data-dir={tmp_path}", *offline]
+    command = [browser, *options, "--dump-dom", copy.as_uri()]
+    dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
+    seen = json.loads(unquote(re.search("<title>(.*)</title>", dom)[1]))
+    assert seen.pop("residue").startswith("ALA A 5, observed 1.41, predicted ")
+    assert seen == {
+        "ids": ["a", "b", HOSTILE],
+        "chosen": True,
+        "turned": True,
+        "pointed": True,
+        "images": 2,
+    }

@@ -1,0 +1,49 @@
+"""A predictor as JSON, plain or gzipped. Loading one runs no code."""
+
+import gzip
+import json
+import os
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from whl_dask.errors import InputError
+from whl_dask.learn.predictor import MODEL_FORMAT, Predictor
+from whl_dask.protein.parameters import Parameters
+from whl_dask.protein.text import decode, naming, read_bytes
+
+SHIPPED = Path(__file__).with_name("flexibility.json.gz")
+
+
+def encode_model(model: Predictor, *, compress: bool) -> bytes:
+    """The content of a model's file."""
+    text = model.model_dump_json().encode() + b"\n"
+    return gzip.compress(text, mtime=0) if compress else text
+
+
+def load_model(path: str | os.PathLike[str] | None = None) -> Predictor:
+    """Read a model; by default the one that comes with the package."""
+    file = Path(os.path.expanduser(SHIPPED if path is None else path))
+    with naming(file):
+        text = decode(read_bytes(file))
+        try:
+            document = json.loads(text)
+        except (ValueError, RecursionError):
+            raise InputError("this is not a whl-dask model, or it is cut off") from None
+        if not isinstance(document, dict) or document.get("format") != "whl-dask-model":
+            raise InputError("this is not a whl-dask model")
+        if (version := document.get("format_version")) != MODEL_FORMAT:
+            raise InputError(
+                f"the model has format {version}, and this release reads {MODEL_FORMAT}: "
+                "upgrade whl-dask"
+            )
+        try:
+            model = Predictor.model_validate(document)
+            Parameters(**model.parameters)  # type: ignore[arg-type]
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = ": ".join([*map(str, first["loc"]), first["msg"]])
+            raise InputError(f"the model is damaged ({cause})") from None
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the model's parameters cannot be used ({error})") from None
+        return model

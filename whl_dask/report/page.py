@@ -1,0 +1,92 @@
+"""One self-contained HTML page about a version of a store."""
+
+import base64
+import io
+from collections.abc import Iterable
+from pathlib import Path
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from whl_dask.learn.proteins import open_atoms, runs
+from whl_dask.report import figures, scores
+from whl_dask.report.profiles import protein_profiles
+from whl_dask.store.catalog import VersionLike
+from whl_dask.store.location import StoreLike
+from whl_dask.store.output import PathLike, checked_target, replacing, suffix_of
+from whl_dask.store.reading import open_proteins
+from whl_dask.store.results import KeptResult, list_results
+from whl_dask.store.selection import Table
+
+
+def write_report(
+    store: StoreLike,
+    out: PathLike,
+    version: VersionLike = None,
+    *,
+    proteins: Iterable[str] | None = None,
+) -> Path:
+    """Write the page, and return its absolute path. `proteins` limits the profiles."""
+    suffix_of(out, (".html", ".htm"))
+    table = Table.pin(store, version)
+    location, record = table.location, table.version
+    target = checked_target(out, location)
+    dataset, facts = open_atoms(location, record.version), open_proteins(location, record.version)
+    spans = list(map(range, facts["start"].values, facts["stop"].values))
+    sizes = [len(span) for span in spans]
+    if proteins is not None:
+        spans = list(table.spans(proteins).values())
+
+    results = list_results(location, record.version)
+    summaries = scores.summarise_results(results)
+    series = scores.sweeps(summaries)
+    shown, scatter = _most_telling(results), None
+    out_of_fold = np.full(record.atoms, np.nan)
+    if shown:
+        atoms = shown.predictions()
+        out_of_fold[atoms["row"].values] = atoms["predicted"].values
+        pairs = atoms["b_factor"].values, atoms["predicted"].values
+        scatter = _embedded(figures.scatter_figure(*pairs, runs(atoms["protein_id"].values)))
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["score"] = lambda value: "–" if value is None else f"{value:.3f}"
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = environment.get_template("page.html").render(
+        name=str(location).rstrip("/").rpartition("/")[2],
+        record=record,
+        sizes=(min(sizes), int(np.median(sizes)), max(sizes)),
+        unlabelled=int((facts["b_factor_note"] != "").sum()),
+        cells=[
+            (*cell, *paper, scores.beside_paper(summaries, *cell))
+            for cell, paper in scores.PAPER.items()
+        ],
+        summaries=[s for s in summaries if not any(s in points[:-1] for points in series)],
+        sweep=_embedded(figures.sweep_figure(series)) if series else None,
+        shown=shown,
+        scatter=scatter,
+        profiles=list(protein_profiles(location, dataset, spans, out_of_fold)),
+    )
+    with replacing(target) as file:
+        file.write(page.encode(errors="backslashreplace"))
+    return target
+
+
+def _most_telling(results: list[KeptResult]) -> KeptResult | None:
+    """The best result within proteins, from a model that has not seen them if there is one."""
+    trained = (result for result in results if result.settings["model"] not in ("gnm", "wcn"))
+    return max(
+        trained,
+        key=lambda r: (r.settings["level"] == "protein", r.scores["pcc_within"] or -1),
+        default=None,
+    )
+
+
+def _embedded(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figures.save(figure, picture, "png")
+    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"

@@ -1,0 +1,61 @@
+"""Files that a command writes for the user: whole or not at all, and never over an input."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from whl_dask.errors import ParameterError
+from whl_dask.store.location import Location, unfinished_name
+
+PathLike = str | os.PathLike[str]
+
+
+def suffix_of(path: PathLike, suffixes: Sequence[str]) -> str:
+    """Which of the `suffixes` a name ends in, in any letter case."""
+    name = os.fspath(path)
+    for suffix in suffixes:
+        if name.lower().endswith(suffix):
+            return suffix
+    choices = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
+    raise ParameterError(f"{name}: the name must end in {choices}")
+
+
+def checked_target(
+    out: PathLike, store: Location | None = None, inputs: Iterable[PathLike] = ()
+) -> Path:
+    """The file to replace, with links followed, if it is safe to."""
+    name = os.fspath(out)
+    if "://" in name:
+        raise ParameterError(f"{name}: the output is a local file, not a URL")
+    target = Path(os.path.realpath(os.path.expanduser(name)))
+    if not target.parent.is_dir():
+        raise ParameterError(f"{name}: there is no folder {target.parent}")
+    if store and store.is_local and any(folder.samefile(store.root) for folder in target.parents):
+        raise ParameterError(f"{name} is inside the store {store}: write to another folder")
+    if target.exists() and not target.is_file():
+        raise ParameterError(f"{name} exists and is not a file")
+    for given in map(os.path.expanduser, inputs):
+        if target.exists() and os.path.exists(given) and target.samefile(given):
+            raise ParameterError(f"{name} is an input, which is never overwritten")
+    return target
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `target` only if the block ends without an error."""
+    staged = target.with_name(unfinished_name())
+    try:
+        with staged.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        staged.replace(target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(staged)):
+            raise
+        raise OSError(error.errno, error.strerror, str(target)) from error
+    finally:
+        if staged.exists():
+            staged.unlink()
