@@ -1,11 +1,13 @@
 """Training, baselines and clusters, on made-up columns whose truth is known."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
+import whl_dask
 from whl_dask.errors import InputError, ParameterError
 from whl_dask.learn import training
 from whl_dask.learn.clusters import read_clusters
@@ -77,6 +79,16 @@ def test_a_spoilt_model_is_refused(model, tmp_path, spoil, cause):
 def test_the_shipped_model_is_small_and_of_the_whole_benchmark():
     assert SHIPPED.stat().st_size < 10e6
     assert load_model().training["proteins"] == 346
+
+
+def test_a_model_of_format_1_predicts_what_it_did_when_written():
+    """Never rewrite the file: it guards the format, and the meaning of each column's name."""
+    entry = Path(whl_dask.__file__).parent / "demo_data/5PTI.cif.gz"
+    result = whl_dask.predict(entry, model=Path(__file__).with_name("model-format-1.json.gz"))
+    flexibility = [2.229, -0.5, 0.376, 0.135, -0.958, 0.087, 0.054, 2.59]
+    b_factors = [16.69, 9.92, 12.09, 11.5, 8.78, 11.38, 11.3, 17.59]
+    np.testing.assert_allclose(result.flexibility[::8], flexibility, atol=2e-3)
+    np.testing.assert_allclose(result.predicted_b_factor[::8], b_factors, atol=2e-2)
 
 
 def test_held_out_labels_never_reach_the_predictor(dataset, monkeypatch):
