@@ -66,6 +66,17 @@ def test_spectra_match_the_reference_file(data, solver, protein, tolerance):
         assert result.betti0.values.tolist() == rows.betti0.tolist()
 
 
+@pytest.mark.parametrize("level", [1e-2, 1e-5, 1e-14])
+def test_a_zone_reaches_as_far_as_its_level_asks(level):
+    positions, parameters = helix(60), Parameters(spacing=2.0)
+    model = Model.of(build_manifold(positions, parameters), positions, parameters)
+    centres, heights = weight_sources(positions, 0, parameters)
+    squared = ((model.samples.origins[:, None] - centres) ** 2).sum(axis=2)
+    f = np.exp(-squared / parameters.weight_width**2) @ heights
+    zone = model.zone(0, level)
+    assert zone.patches[zone.near].tolist() == np.flatnonzero(f >= level * f.max()).tolist()
+
+
 @pytest.mark.parametrize(("protein", "mass"), [("1U9C", "weighted"), slow("1IDP", "identity")])
 def test_the_far_field_matches_the_reference_file(data, monkeypatch, protein, mass):
     rows = reference_rows(data, protein).query("mass == @mass")

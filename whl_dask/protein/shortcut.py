@@ -46,7 +46,7 @@ def find_shortcut(model: Model) -> Shortcut | None:
     # The modes of a larger protein resolve less around an atom, so it needs more and wider zones.
     tiles = math.ceil(np.interp(residues, (250, 1000, 3000), (20, 26, 32)))
     tiles = math.ceil(tiles * max(parameters.modes / 150, 1))
-    level = 0.13 * min(200 / residues, 1) ** 0.47
+    level = first_level(residues)
     is_usual = replace(parameters, mass="identity", solver="fast") == Parameters()
     probes = 3 if is_usual else 8
     set_up = field_cost(nodes, tiles) / whole_cost(nodes, parameters.modes) + 2 * probes
@@ -70,8 +70,18 @@ def find_shortcut(model: Model) -> Shortcut | None:
                 break
         else:
             return Shortcut(field, level)
-        level /= _WIDEN
+        # The weight is Gaussian, so far out a fixed factor would hardly move the zone's edge.
+        level = min(level / _WIDEN, level**1.15)
     return None
+
+
+def first_level(residues: int) -> float:
+    """The level of the narrowest zones that are tried.
+
+    Beyond a few thousand residues the modes are longer than a zone is wide. It must then hold the
+    tail of an eigenvector that the weight has bound, and not only the weight.
+    """
+    return float(0.13 * min(200 / residues, 1) ** 0.47 * min(4000 / residues, 1) ** 4)
 
 
 def _agrees(model: Model, atom: int, shortcut: Shortcut, exact: Floats, work: Workspace) -> bool:

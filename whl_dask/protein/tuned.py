@@ -46,7 +46,8 @@ class Model:
         """The zone whose near patches are those where f is at least ``level`` times its peak."""
         centres, heights = weight_sources(self.positions, atom, self.parameters)
         width, origins = self.parameters.weight_width, self.samples.origins
-        reach = self.parameters.weight_cutoff + width * np.sqrt(np.log(1e4 * heights.sum()))
+        faintest = min(1e-4, level)
+        reach = self.parameters.weight_cutoff + width * np.sqrt(np.log(heights.sum() / faintest))
         close = np.flatnonzero(((origins - self.positions[atom]) ** 2).sum(axis=1) < reach**2)
         strength = np.zeros(len(origins))
         squared = ((origins[close, None] - centres) ** 2).sum(axis=2)
