@@ -7,6 +7,7 @@ from common import data, print_header, print_row
 
 from whl_dask import predict, read_structure
 from whl_dask.jobs.cluster import one_blas_thread
+from whl_dask.learn.features import lowest_modes
 from whl_dask.learn.folds import split_atoms
 from whl_dask.learn.inputs import predictor_inputs
 from whl_dask.learn.metrics import pearson
@@ -33,7 +34,7 @@ def our_features(protein, path):
 def other_features(store, folds):
     """Train on the published tables, and score held-out proteins that have a full-atom file."""
     location = Location.of(store)
-    atoms = load(open_atoms(location), location)
+    atoms = load(lowest_modes(open_atoms(location), 0), location)
     split, inputs = split_atoms(atoms, Settings(folds=folds)), all_inputs(atoms)
     columns = {name: v.values for name, v in atoms.variables.items() if "atom" in v.dims}
     scores = []

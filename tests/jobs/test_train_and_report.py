@@ -78,6 +78,18 @@ def test_a_trained_model_treats_a_file_and_its_stored_rows_alike(built, monkeypa
     assert "name of a structure file" in built.cli("train", "--out", built.folder / "a.pdb").stderr
 
 
+def test_the_spectra_can_be_left_out(built, monkeypatch):
+    monkeypatch.setitem(training.RECIPE, "most_epochs", 2)
+    model = built.store.with_name("quick.json")
+    assert built.cli("train", "--out", model, "--no-spectra").exit_code == 0
+    content = json.loads(model.read_text())
+    assert {choice["spectra"] for choice in content["training"]["tried"]} == {False}
+    assert not [name for name in content["profile"]["scaling"]["columns"] if "spectra" in name]
+    assert (
+        plan_folds(built.store, Settings(model="predictor", modes=0, folds=3)).settings.modes == 0
+    )
+
+
 def test_the_extra_features_need_more_than_a_trace(built):
     with pytest.raises(ParameterError, match="needs full-atom files or an attached table"):
         plan_folds(built.store, Settings(features="consensus", folds=2))

@@ -90,7 +90,8 @@ def plan_folds(
     location = Location.of(store)
     dataset = open_atoms(location, version)
     variables = select_variables(dataset, settings)
-    settings = replace(settings, modes=settings.modes or dataset.sizes["mode"])
+    if settings.modes is None:
+        settings = replace(settings, modes=dataset.sizes["mode"])
     if settings.model not in REGRESSORS:
         settings = replace(settings, features=OWN_FEATURES)
     elif "phi" in variables and load(variables[["phi"]], location)["phi"].isnull().all():

@@ -116,7 +116,8 @@ def run_pipeline(
             break
         name = key_name(["cv", number])
         if pipeline.cv_sections.count(number) > 1:
-            name += f", seed {settings.seed}, {settings.modes or 'all'} modes"
+            modes = "all" if settings.modes is None else settings.modes
+            name += f", seed {settings.seed}, {modes} modes"
         try:
             plan = plan_folds(pipeline.store, settings, version=update.version)
         except (InputError, ParameterError) as error:

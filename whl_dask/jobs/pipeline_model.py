@@ -97,7 +97,7 @@ else:
         Repeats,
         features=Literal[tuple(FEATURE_SETS)],
         level=Literal[LEVELS],
-        modes=Annotated[int, Field(ge=1)] | None,
+        modes=Annotated[int, Field(ge=0)] | None,
         model=Literal[MODELS],
         folds=Annotated[int, Field(ge=2)],
         seed=Seed,

@@ -36,6 +36,7 @@ def train(
     version: VersionLike = None,
     *,
     seed: int = 0,
+    spectra: bool = True,
     progress: Progress | None = None,
 ) -> TrainReport:
     """Fit the predictor to every atom of a store that has a B-factor, in the calling process.
@@ -48,10 +49,13 @@ def train(
         The model's file, outside the store. It holds JSON, gzipped if the name ends in ``.gz``.
     seed
         Seeds the inner folds and the networks.
+    spectra
+        Whether to try the spectra as inputs. Without them, `predict` has none to compute.
     progress
         Called with the name of a stage, the amount of it that is done, and its total.
     """
-    settings, location = Settings(model="predictor", seed=seed), Location.of(store)
+    settings = Settings(model="predictor", seed=seed, modes=None if spectra else 0)
+    location = Location.of(store)
     dataset = open_atoms(location, version)
     target = checked_target(out, location)
     if protein_id(target) != target.name.removesuffix(".gz"):

@@ -49,7 +49,8 @@ class Settings:
     level
         ``protein`` keeps the atoms of a protein in one fold; ``atom`` deals them out singly.
     modes
-        Number of eigenvalues per atom (k). None stands for all that are stored.
+        Number of eigenvalues per atom (k). None stands for all that are stored. Only the
+        predictor can do with 0.
     model
         ``gbr`` is the paper's regressor, ``ranked`` a quicker program for it, and ``hist`` a much
         quicker relative. ``predictor`` is what `train` fits. ``gnm``, ``wcn`` and ``mean`` are
@@ -88,7 +89,7 @@ class Settings:
         if self.level == "protein" and self.model == "mean":
             raise ParameterError("a protein's own mean is a baseline for the atom level only")
         if self.modes is not None:
-            self._require_whole("modes", lowest=1)
+            self._require_whole("modes", lowest=0 if self.model == "predictor" else 1)
         self._require_whole("folds", lowest=2)
         self._require_whole("seed", lowest=0)
         if self.seed > MAX_SEED:

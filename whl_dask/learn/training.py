@@ -24,8 +24,8 @@ RECIPE: dict[str, Any] = {
     "layers": [64, 32],
     "members": 5,
     "inner_folds": 3,
-    "penalties": [1.5, 4.0],
-    "most_epochs": 10,
+    "penalties": [0.5, 1.5, 4.0],
+    "most_epochs": 20,
     # The share of rows that are shown as a Cα-only file would give them.
     "bare_share": 0.2,
 }
@@ -75,7 +75,8 @@ def train_predictor(
     random = np.random.default_rng(seed)
     fold = random.permutation(len(proteins)) % RECIPE["inner_folds"]
     folds = np.unique(fold)
-    choices = list(product((False, True), RECIPE["penalties"]))
+    has_spectra = any(name.startswith(SPECTRA) for name in inputs)
+    choices = list(product((False, True) if has_spectra else (False,), RECIPE["penalties"]))
     steps, scores = len(choices) + RECIPE["members"], []
     for done, (spectra, penalty) in enumerate(choices):
         progress(done, steps)
