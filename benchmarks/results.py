@@ -37,7 +37,7 @@ def print_contrasts(results):
     scores = {}
     for result in results:
         own = result.settings
-        if own["level"] == "protein" and ("whl" not in own["features"] or own["modes"] == most):
+        if own["level"] == "protein" and own["modes"] == most:
             scores.setdefault((own["model"], own["features"]), []).append(result)
     print_header("Within-protein PCC of", "Less that of", "Mean", "SE", "Proteins that gain")
     for pair in CONTRASTS:
@@ -50,7 +50,7 @@ def print_contrasts(results):
 
 def print_folds(results):
     """Fold by fold, for the paper's regressor and the predictor."""
-    print_header("Level", "Model", "Features", "Seed", "Score", "Folds")
+    print_header("Level", "Model", "Features", "k", "Seed", "Score", "Folds")
     for result in results:
         own = result.settings
         if own["model"] in ("gbr", "ranked", "predictor"):
@@ -59,7 +59,7 @@ def print_folds(results):
                 scores, fold = within(result)
                 rows["Within"] = scores.groupby(fold).mean()
             for score, folds in rows.items():
-                names = (own[name] for name in ("level", "model", "features", "seed"))
+                names = (own[name] for name in ("level", "model", "features", "modes", "seed"))
                 print_row(*names, score, " ".join(f"{value:.4f}" for value in folds))
 
 
