@@ -46,7 +46,7 @@ def find_shortcut(model: Model) -> Shortcut | None:
     # The modes of a larger protein resolve less around an atom, so it needs more and wider zones.
     tiles = math.ceil(np.interp(residues, (250, 1000, 3000), (20, 26, 32)))
     tiles = math.ceil(tiles * max(parameters.modes / 150, 1))
-    level = first_level(residues)
+    level = _first_level(residues)
     is_usual = replace(parameters, mass="identity", solver="fast") == Parameters()
     probes = 3 if is_usual else 8
     set_up = field_cost(nodes, tiles) / whole_cost(nodes, parameters.modes) + 2 * probes
@@ -75,7 +75,7 @@ def find_shortcut(model: Model) -> Shortcut | None:
     return None
 
 
-def first_level(residues: int) -> float:
+def _first_level(residues: int) -> float:
     """The level of the narrowest zones that are tried.
 
     Beyond a few thousand residues the modes are longer than a zone is wide. It must then hold the
