@@ -41,6 +41,10 @@ def published(*rows):
         OWN.replace(",", ";").replace(".", ","),
         OWN.replace(",", "\t").replace("-", "\u2212"),
         "My scores\n\n" + OWN.replace("residue_number", '"Residue Number"') + ",,\n",
+        "# columns: chain, residue_number, score\n" + OWN,
+        "# " + OWN,
+        OWN.replace("chain", "Chain ID"),
+        "chain,residue_number,insertion_code,score\nA,3,NA,0.25\nA,1,?,-1.5\nB,1,.,\n",
         "".join(f"{n or ''},{line}\n" for n, line in enumerate(OWN.splitlines())),
     ],
 )
@@ -55,12 +59,38 @@ def test_a_users_table_pairs_by_chain_and_number(attach, content):
 
 def test_known_columns_replace_ours_and_labels_are_never_features(attach):
     header = "protein_id,chain,residue_number,phi,resolution,B factor,remark\n"
-    described = attach(header + "1abc,A,2,-60,2.1,30,loop\n1abc,A,7,0,2.1,9,\n9xyz,A,1,0,1,1,\n")
+    described = attach(header + "1abc,A,2,-60,2.1,30,SH3\n1abc,A,7,0,2.1,9,\n9xyz,A,1,0,1,1,\n")
     assert described.columns["phi"][1] == -60
     assert described.facts["resolution"] == 2.1
     assert not [name for name in described.columns if name.startswith("user_")]
     assert "no residue for 1 of its rows (line 3)" in described.table_note
     assert "left out as text or labels: b_factor, remark" in described.table_note
+
+
+def test_a_copy_of_the_labels_is_known_by_its_values(make, read, tmp_path):
+    structure = read(make.pdb(make.peptide(1, 12)), "1abc.pdb")
+    rows = [f"{n},{b},{b / 7 - 2:.2f},{n % 5},1" for n, b in enumerate(structure.b_factors, 1)]
+    (tmp_path / "1abc.csv").write_text("\n".join(["residue_number,B-iso,z,x,one", *rows[::-1]]))
+    described = describe(structure, [Tables(tmp_path / "1abc.csv")])
+    assert [name for name in described.columns if "user" in name] == ["user_x", "user_one"]
+    assert described.table_note == "1abc.csv: left out as text or labels: b_iso, z"
+
+
+def test_in_a_folder_too_the_id_column_outranks_the_files_name(tmp_path):
+    header = "protein_id,residue_number,x\n"
+    (tmp_path / "1abc.csv").write_text(header + "2XYZ,1,7\n")
+    (tmp_path / "batch.csv").write_text(header + "3aaa,1,8\n4bbb,1,9\n")
+    (tmp_path / "5ccc_x.csv").write_text(header + "5ccc,1,5\n")
+    (tmp_path / "5ccc_y.csv").write_text(header + "5ccc,1,6\n")
+    (tmp_path / "clusters.csv").write_text("protein_id,cluster\n1abc,1\n")
+    tables = Tables(tmp_path)
+    assert tables.find("1abc")[1] is None
+    for name, value in (("2xyz", "7"), ("4bbb", "9"), ("5ccc_y", "6")):
+        assert [row.cells["x"] for row in tables.find(name)[1].rows] == [value]
+    assert tables.unused(["1abc", "2xyz", "4bbb"]) == {"3aaa": 1}
+    (tmp_path / "3aaa.csv").write_text("residue_number,x\n1,1\n")
+    with pytest.raises(InputError, match=r"3aaa\.csv and batch\.csv are tables of one protein"):
+        Tables(tmp_path)
 
 
 def test_a_published_table_pairs_by_its_b_factors(attach):
@@ -81,7 +111,9 @@ def test_a_published_table_pairs_by_its_b_factors(attach):
         ("residue_number,x\n2,1\n3,high\n", "line 3: x is 'high'"),
         ("residue_number,x\n2,1,5\n", "line 2 has 3 fields"),
         ('residue_number,x\n2,"1,234"\n', "line 2: x is '1,234'"),
-        ("residue_number;x\n2;0,5\n3;1.234\n", "line 3: x is '1.234'"),
+        ("residue_number;x\n2;0,5\n3;1.234\n", "line 3: x is '1.234'.*decimal commas"),
+        ("residue_number\tx\n2\t1,234\n3\t987\n", "line 2: x is '1,234'"),
+        ("residue_number,x\n2,1\n3,-1e39\n", "line 3: x is above 3e"),
         ("residue_number,x,X\n2,1,1\n", "two columns are named x"),
         ("residue_number,resolution\n2,1\n3,2\n", "differs between its rows"),
         ("number,x\n1,2\n", "no header line"),

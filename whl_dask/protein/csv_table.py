@@ -12,6 +12,8 @@ from whl_dask.protein.text import decode
 
 _BLANKS = frozenset({"", "na", "n/a", "nan", "#n/a", "null", "none"})
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE].*)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TITLE_LINES = 20
 
 
@@ -42,7 +44,10 @@ class CsvTable:
         if is_blank(text):
             return math.nan
         if not self.is_number(text):
-            raise InputError(f"line {row.line}: {column} is {text[:40]!r}, which is not a number")
+            hint = " in a table with decimal commas" if self.decimal_comma and "." in text else ""
+            raise InputError(
+                f"line {row.line}: {column} is {text[:40]!r}, which is not a number{hint}"
+            )
         return float(self._plain(text))
 
     def _plain(self, text: str) -> str:
@@ -63,7 +68,9 @@ def parse_csv(raw: bytes, markers: Collection[str]) -> CsvTable:
     without a name are skipped.
     """
     lines = decode(raw).split("\n")
-    for skipped, line in enumerate(lines[:_TITLE_LINES]):
+    # NumPy writes its header as a comment, but a comment may also describe the real header.
+    candidates = sorted(enumerate(lines[:_TITLE_LINES]), key=lambda item: item[1].startswith("#"))
+    for skipped, line in candidates:
         for delimiter in ",;\t":
             header = [_column_name(cell) for cell in line.split(delimiter)]
             if len(header) > 1 and not set(header).isdisjoint(markers):
@@ -92,9 +99,16 @@ def _parse(text: str, delimiter: str, skipped: int) -> CsvTable:
         rows.append(Row(line, {name: c for name, c in zip(header, cells, strict=False) if name}))
     if not rows:
         raise InputError("the table has no rows")
-    texts = (cell for row in rows for cell in row.cells.values())
-    comma = delimiter != "," and any(re.fullmatch(r"[+-]?\d*,\d+([eE].*)?", t) for t in texts)
+    texts = ([row.cells[name] for row in rows] for name in columns)
+    comma = delimiter != "," and any(_has_decimal_comma(column, delimiter) for column in texts)
     return CsvTable(columns, rows, comma)
+
+
+def _has_decimal_comma(column: list[str], delimiter: str) -> bool:
+    """Between tabs, 1,234 beside 987 may as well be over a thousand, so it proves nothing."""
+    commas = list(filter(_DECIMAL_COMMA.fullmatch, column))
+    doubtful = delimiter == "\t" and any(text.lstrip("+-").isdigit() for text in column)
+    return any(not (doubtful and _THOUSANDS.fullmatch(text)) for text in commas)
 
 
 def _column_name(text: str) -> str:

@@ -1,5 +1,6 @@
 """Pair the rows of a per-residue table with a structure's residues, and check the pairing."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
@@ -38,6 +39,11 @@ _LONGEST_NAME = 64  # It becomes the name of a folder in the store.
 _KEYS = ("protein_id", "chain", "residue_number", "insertion_code", "residue_name")
 #: Never features: a copy of the labels would make every score meaningless.
 _LABELS = ("b_factor", "bfactor", "b_factors")
+#: Under any other name, so is a column that follows them this closely over so many rows.
+_COPY_PCC, _COPY_ROWS = 0.999, 10
+#: What is meant as a number, even if it cannot be read as one.
+_NUMERIC = re.compile(r"[+\u2212-]?[.,]?\d[\d.,\s]*(?:[eE][+-]?\d+)?%?")
+_LARGEST = float(np.finfo(np.float32).max)  # Regressors work in single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,19 +134,20 @@ def _align(
 
 
 def _by_number(table: CsvTable, structure: Structure) -> _Paired:
-    has_chain = "chain" in table.columns
+    chain_column = next((name for name in ("chain", "chain_id") if name in table.columns), "")
     places: dict[tuple[str, float, str], list[int]] = {}
     labels = zip(structure.chain, structure.residue_number, structure.insertion_code, strict=True)
     for residue, (chain, number, code) in enumerate(labels):
-        places.setdefault((chain if has_chain else "", float(number), code), []).append(residue)
+        places.setdefault((chain if chain_column else "", float(number), code), []).append(residue)
 
     taken: dict[int, int] = {}
     for index, row in enumerate(table.rows):
         number = table.number(row, "residue_number")
-        key = row.cells.get("chain", ""), number, row.cells.get("insertion_code", "")
-        found = places.get(key, [])
+        code = row.cells.get("insertion_code", "")
+        code = "" if is_blank(code) or code in ("?", ".") else code
+        found = places.get((row.cells.get(chain_column, ""), number, code), [])
         if len(found) > 1:
-            advice = "" if has_chain else "; add a column chain"
+            advice = "" if chain_column else "; add a column chain"
             raise InputError(f"line {row.line} fits {len(found)} residues{advice}")
         for residue in found:
             _check_name(row, structure, residue)
@@ -151,12 +158,14 @@ def _by_number(table: CsvTable, structure: Structure) -> _Paired:
         raise InputError(f"no row has the chain and number of a residue of {structure.protein_id}")
 
     columns, left_out = {}, []
+    b_factors = np.full(len(table.rows), np.nan)
+    b_factors[list(taken.values())] = structure.b_factors[list(taken)]
     for name in table.columns:
-        if name in _KEYS:
+        if name in (*_KEYS, chain_column):
             continue
         texts = [row.cells[name] for row in table.rows if not is_blank(row.cells[name])]
-        is_text = texts and not any(character.isdigit() for text in texts for character in text)
-        if name in _LABELS or is_text:
+        is_text = texts and not any(map(_NUMERIC.fullmatch, texts))
+        if name in _LABELS or is_text or _is_copy(values := _values(table, name), b_factors):
             left_out.append(name)
         else:
             if len(name) > _LONGEST_NAME or not name.isascii():
@@ -165,7 +174,7 @@ def _by_number(table: CsvTable, structure: Structure) -> _Paired:
                     f"a name has at most {_LONGEST_NAME} characters, all ASCII"
                 )
             ours = name in (*ANNOTATIONS, *FACTS) or name.startswith(USER_PREFIX)
-            columns[name if ours else USER_PREFIX + name] = _values(table, name)
+            columns[name if ours else USER_PREFIX + name] = values
     remarks = [f"left out as text or labels: {', '.join(left_out)}"] if left_out else []
     return [(row, residue) for residue, row in sorted(taken.items())], columns, remarks
 
@@ -180,7 +189,18 @@ def _check_name(row: Row, structure: Structure, residue: int) -> None:
 
 
 def _values(table: CsvTable, column: str) -> Floats:
-    return np.array([table.number(row, column) for row in table.rows])
+    values = np.array([table.number(row, column) for row in table.rows])
+    if (huge := np.abs(values) > _LARGEST).any():
+        raise InputError(f"line {table.rows[huge.argmax()].line}: {column} is above {_LARGEST:.0e}")
+    return values
+
+
+def _is_copy(values: Floats, b_factors: Floats) -> bool:
+    """Whether a column is the B-factors, perhaps scaled or rounded."""
+    both = np.array([values, b_factors])[:, np.isfinite(values + b_factors)]
+    if both.shape[1] < _COPY_ROWS or not both.std(axis=1).all():
+        return False
+    return bool(abs(np.corrcoef(both)[0, 1]) > _COPY_PCC)
 
 
 def _residue_label(structure: Structure, residue: int) -> str:

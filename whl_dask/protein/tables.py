@@ -2,16 +2,18 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Container, Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from whl_dask.errors import InputError
 from whl_dask.protein.csv_table import CsvTable, Row, parse_csv
-from whl_dask.protein.text import naming, read_bytes
+from whl_dask.protein.text import decode, naming, read_bytes
 
 _SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 _MARKERS = ("residue_number", "res_id")
+_NAMES_PROTEINS = re.compile(r"protein[\W_]+id", re.IGNORECASE)
 
 
 class TableError(InputError):
@@ -19,7 +21,7 @@ class TableError(InputError):
 
 
 class Tables:
-    """A folder with one table per protein, or one file.
+    """A folder of tables, or one file.
 
     A file without a ``protein_id`` column is for the protein that it is named after. Names match
     as the entries of an id list do.
@@ -28,21 +30,23 @@ class Tables:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._files: dict[str, Path] = {}
+        # A folder's file for one protein is not among these, and is read when it is asked for.
         self._tables: dict[str, CsvTable] = {}
         with naming(path):
             if self.path.is_dir():
                 self._list_folder()
             else:
-                self._split(parse_csv(read_bytes(self.path), _MARKERS))
+                self._tables = _split(parse_csv(read_bytes(self.path), _MARKERS), self.path)
+                self._files = dict.fromkeys(self._tables, self.path)
 
     def fingerprint(self, protein_id: str) -> str:
         """A hash of what there is for a protein."""
         key = self._key(protein_id)
-        if key in self._files:
-            with naming(self._files[key], TableError):
-                return hashlib.sha256(read_bytes(self._files[key])).hexdigest()
         if key is None:
             return ""
+        if key not in self._tables:
+            with naming(self._files[key], TableError):
+                return hashlib.sha256(read_bytes(self._files[key])).hexdigest()
         table = self._tables[key]
         content = repr([table.decimal_comma, *(row.cells for row in table.rows)])
         return hashlib.sha256(content.encode()).hexdigest()
@@ -50,18 +54,19 @@ class Tables:
     def find(self, protein_id: str) -> tuple[Path, CsvTable | None]:
         """The file that has a protein's rows, and those rows if there are any."""
         key = self._key(protein_id)
-        if key in self._files:
-            with naming(self._files[key], TableError):
-                return self._files[key], parse_csv(read_bytes(self._files[key]), _MARKERS)
-        return self.path, None if key is None else self._tables[key]
+        if key is None:
+            return self.path, None
+        path = self._files[key]
+        with naming(path, TableError):
+            return path, self._tables.get(key) or parse_csv(read_bytes(path), _MARKERS)
 
     def unused(self, protein_ids: Iterable[str]) -> dict[str, int]:
-        """For a single file, the number of rows of each id that is none of these proteins'."""
+        """The rows of each id that is none of these, but for a folder's one-protein files."""
         used = set(map(self._key, protein_ids))
         return {key: len(table.rows) for key, table in self._tables.items() if key not in used}
 
     def _key(self, protein_id: str) -> str | None:
-        return matching_key(protein_id, self._files or self._tables)
+        return matching_key(protein_id, self._files)
 
     def _list_folder(self) -> None:
         try:
@@ -70,22 +75,44 @@ class Tables:
             raise InputError(f"cannot be read ({error.strerror})") from None
         for name in names:
             if name.lower().endswith(_SUFFIXES) and not name.startswith("."):
-                other = self._files.setdefault(_stem(name), self.path / name)
-                if other.name != name:
-                    raise InputError(f"{other.name} and {name} are tables of one protein")
+                tables = _of_other_proteins(self.path / name)
+                self._tables |= tables
+                for key in tables or [_stem(name)]:
+                    other = self._files.setdefault(key, self.path / name)
+                    if other.name != name:
+                        raise InputError(f"{other.name} and {name} are tables of one protein")
         if not self._files:
             raise InputError("the folder holds no .csv files")
 
-    def _split(self, table: CsvTable) -> None:
-        if "protein_id" not in table.columns:
-            self._tables[_stem(self.path.name)] = table
-            return
-        groups: dict[str, list[Row]] = {}
-        for row in table.rows:
-            if not row.cells["protein_id"]:
-                raise InputError(f"line {row.line} has no protein_id")
-            groups.setdefault(row.cells["protein_id"].casefold(), []).append(row)
-        self._tables = {key: replace(table, rows=rows) for key, rows in groups.items()}
+
+def _split(table: CsvTable, path: Path) -> dict[str, CsvTable]:
+    """Each protein's rows, by its id in lower case."""
+    if "protein_id" not in table.columns:
+        return {_stem(path.name): table}
+    groups: dict[str, list[Row]] = {}
+    for row in table.rows:
+        if not row.cells["protein_id"]:
+            raise InputError(f"line {row.line} has no protein_id")
+        groups.setdefault(row.cells["protein_id"].casefold(), []).append(row)
+    return {key: replace(table, rows=rows) for key, rows in groups.items()}
+
+
+def _of_other_proteins(path: Path) -> dict[str, CsvTable]:
+    """A folder's file split by protein, or nothing if it is just for the one in its name."""
+    try:
+        raw = read_bytes(path)
+        if not _NAMES_PROTEINS.search(decode(raw)):
+            return {}
+        table = parse_csv(raw, _MARKERS)
+    except InputError:
+        return {}  # It need not be a table at all. If a protein has its name, that one fails.
+    try:
+        tables = _split(table, path)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    first, stem = next(iter(tables)), _stem(path.name)
+    is_own = len(tables) == 1 and (matching_key(stem, [first]) or matching_key(first, [stem]))
+    return {} if is_own else tables
 
 
 def matching_key(protein_id: str, keys: Container[str]) -> str | None:
