@@ -75,6 +75,27 @@ def test_b_factors_play_no_part(small):
     assert np.isnan(blind.b_factor).all()
 
 
+def test_residues_listed_after_the_others_get_the_same_values(small):
+    expected = whl_dask.predict(small)
+    lines = small.read_text().splitlines(True)
+    # From the start, the middle and the end of a chain, as some programs move HETATM records.
+    moved = ("A   1", "A   4", "A   5", "B   3", "B   7")
+    small.write_text("".join(sorted(lines, key=lambda line: line[21:26] in moved)))
+    result = whl_dask.predict(small)
+    assert result.residue_number.values[-5:].tolist() == [1, 4, 5, 3, 7]
+    result = result.sortby(["chain", "residue_number"])
+    np.testing.assert_allclose(result.flexibility, expected.flexibility, atol=1e-5)
+
+
+def test_chains_that_share_an_id_get_the_same_values(small, tmp_path):
+    expected = whl_dask.predict(small)
+    lines = small.read_text().splitlines(True)[:-1]
+    small.write_text("".join(f"{x[:21]}P{x[22:72]}PRO{x[21]}{x[76:]}" for x in lines))
+    result = whl_dask.predict(small, tmp_path / "flex.pdb")
+    np.testing.assert_allclose(result.flexibility, expected.flexibility, atol=1e-5)
+    assert (tmp_path / "flex.pdb").read_text().count("\nTER\n") == 2
+
+
 @pytest.mark.parametrize("residues", [1, 2, 14])
 def test_traces_of_any_length(small, residues):
     lines = [x for x in small.read_text().splitlines(True) if x[12:16] == " CA "]

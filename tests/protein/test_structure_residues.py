@@ -142,6 +142,15 @@ def test_chain_id_of_two_letters_in_pdb_format(read, make):
     assert read(make.pdb(make.peptide()).replace("ALA A", "ALAXA")).chain.tolist() == ["XA"] * 3
 
 
+@pytest.mark.parametrize(("name", "chain"), [("HIS", "AA"), ("CYS", "HB"), ("LYS", "N1")])
+def test_such_an_id_does_not_lengthen_a_residues_name(read, make, name, chain):
+    text = make.pdb([*make.peptide(), *make.residue(name, 4)])
+    s = read(text.replace("ALA A", f"ALA{chain}").replace(f"{name} A", name + chain))
+    assert (s.chain.tolist(), s.residue_name[-1]) == ([chain] * 4, name)
+    s = read(text.replace("ALA A", f"ALA {chain[1]}").replace(f"{name} A", name + chain))
+    assert (s.chain.tolist(), s.residue_name[-1]) == ([chain[1]] * 4, name + chain[0])
+
+
 @pytest.mark.parametrize("between", ["ENDMDL\nMODEL        2\n", "MODEL        2\n", "END\n"])
 def test_first_model_only(read, make, between):
     s = read("MODEL        1\n" + make.pdb(make.peptide()) + between + make.pdb(make.peptide(y=9)))

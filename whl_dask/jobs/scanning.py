@@ -26,7 +26,7 @@ from whl_dask.store.writing import Writer
 
 #: Raised whenever the same file would give other atoms, variables or facts than before, so that
 #: unchanged files are parsed again.
-READER_REVISION = 3
+READER_REVISION = 4
 
 
 @dataclass(frozen=True)

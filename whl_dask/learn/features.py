@@ -6,8 +6,7 @@ from numpy.typing import NDArray
 
 from whl_dask.errors import ParameterError
 from whl_dask.learn.geometry import geometry
-from whl_dask.learn.inputs import Columns
-from whl_dask.learn.neighbours import Neighbours
+from whl_dask.learn.inputs import TRACE, Columns, along_chains
 from whl_dask.learn.proteins import per_protein
 from whl_dask.learn.settings import FEATURE_SETS
 from whl_dask.protein.annotations import ANNOTATIONS
@@ -78,7 +77,7 @@ def feature_table(features: xr.Dataset, rows: NDArray[np.intp]) -> NDArray[np.fl
     columns: list[NDArray[np.float32]] = []
     for name, variable in features.items():
         if name == "position":
-            columns += per_protein(_geometry, features, ("position", "chain")).values()
+            columns += per_protein(_geometry, features, TRACE).values()
         else:
             columns.append(variable.transpose("atom", ...).to_numpy())
     table = np.column_stack([values[rows] for values in columns]).astype(np.float64, copy=False)
@@ -87,4 +86,4 @@ def feature_table(features: xr.Dataset, rows: NDArray[np.intp]) -> NDArray[np.fl
 
 
 def _geometry(protein: Columns) -> Columns:
-    return geometry(Neighbours(protein["position"], protein["chain"]))
+    return along_chains(lambda _, near: geometry(near), protein)

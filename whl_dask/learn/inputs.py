@@ -4,7 +4,7 @@ A name starts with its group. B-factors enter none of them. A saved model lists 
 it reads, so the meaning of a name must never change: give a new definition a new name.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ from whl_dask.learn.neighbours import Neighbours, standardised
 from whl_dask.learn.networks import Floats
 from whl_dask.protein import backbone
 from whl_dask.protein.annotations import ANNOTATIONS
+from whl_dask.protein.chains import trace_chains
 from whl_dask.protein.residue_names import LETTERS
 
 Columns = Mapping[str, NDArray[Any]]
 
+#: The variables that give the course of the chains.
+TRACE = ("position", "chain", "residue_number")
+
 #: The variables that the columns are made from, besides ``eigenvalue``.
-SOURCES = ("position", "chain", "resolution", "r_value", *ANNOTATIONS)
+SOURCES = (*TRACE, "resolution", "r_value", *ANNOTATIONS)
 
 #: Columns that come from a protein's spectra, from its other atoms than Cα, and from its header.
 SPECTRA, ATOMS, HEADER = "spectra.", "atoms.", "header."
@@ -43,7 +47,20 @@ _BANDS = (0, 1, 3, 6, 12, 25, 50, 100)
 
 def predictor_inputs(protein: Columns) -> dict[str, Floats]:
     """The columns for one protein, each of shape (n,), with NaN for what is unknown."""
-    near = Neighbours(protein["position"], protein["chain"])
+    return along_chains(_inputs, protein)
+
+
+def along_chains(
+    function: Callable[[Columns, Neighbours], dict[str, Floats]], protein: Columns
+) -> dict[str, Floats]:
+    """Call `function` with the rows in the order of the chains, and undo that in its result."""
+    order, molecule = trace_chains(*(protein[name] for name in TRACE))
+    ordered = {name: values[order] for name, values in protein.items()}
+    made, back = function(ordered, Neighbours(ordered["position"], molecule)), np.argsort(order)
+    return {name: values[back] for name, values in made.items()}
+
+
+def _inputs(protein: Columns, near: Neighbours) -> dict[str, Floats]:
     groups = {
         "shape.": _shape(near),
         "sequence.": _sequence(protein["residue_type"], near),

@@ -8,12 +8,11 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from whl_dask.learn.networks import Floats
-
-_LONGEST_STEP = 4.5  # Å between the Cα atoms of bonded residues
+from whl_dask.protein.chains import LONGEST_STEP
 
 
 class Neighbours:
-    """The residues of one protein.
+    """The residues of one protein, in the order of its chains.
 
     Attributes
     ----------
@@ -24,7 +23,7 @@ class Neighbours:
     def __init__(self, positions: Floats, chain: NDArray[Any]) -> None:
         self.positions = positions
         new_chain = chain[1:] != chain[:-1]
-        gap = np.linalg.norm(np.diff(positions, axis=0), axis=1) > _LONGEST_STEP
+        gap = np.linalg.norm(np.diff(positions, axis=0), axis=1) > LONGEST_STEP
         self.chain = np.concatenate([[0], np.cumsum(new_chain)])
         self.stretch = np.concatenate([[0], np.cumsum(new_chain | gap)])
         self._kernels: dict[float, sparse.csr_array] = {}

@@ -32,7 +32,7 @@ OWN_FEATURES = "own"
 
 #: Raised whenever a change to features or fitting alters predictions, so that folds kept in a
 #: store are not reused.
-LEARNING_REVISION = 1
+LEARNING_REVISION = 2
 
 #: scikit-learn seeds its generators with 32 bits.
 MAX_SEED = 2**32 - 1

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from whl_dask.protein.backbone import Backbone, Floats, phi_psi, secondary_structure
+from whl_dask.protein.chains import trace_chains
 from whl_dask.protein.membership import elements, in_first_conformer, owners
 from whl_dask.protein.residue_names import is_polymer_unit, residue_type
 from whl_dask.protein.structure import Structure
@@ -49,12 +50,16 @@ def annotate(structure: Structure) -> dict[str, Floats]:
     ca = placed("CA")
     ca = np.where(np.isnan(ca), structure.positions, ca)
     proline = structure.residue_name == "PRO"
-    backbone = Backbone(placed("N"), ca, placed("C"), placed(*_CARBONYL_OXYGENS), proline)
-    phi, psi = phi_psi(backbone)
+    n, c, o = placed("N"), placed("C"), placed(*_CARBONYL_OXYGENS)
+    order, _ = trace_chains(structure.positions, structure.chain, structure.residue_number)
+    backbone = Backbone(n[order], ca[order], c[order], o[order], proline[order])
+    codes, phi, psi = np.array([secondary_structure(backbone), *phi_psi(backbone)])[
+        :, np.argsort(order)
+    ]
     occupancy = atoms.occupancy[alphas]
     columns = {
         "residue_type": np.array([residue_type(name) for name in structure.residue_name]),
-        "secondary_structure": secondary_structure(backbone),
+        "secondary_structure": codes,
         "phi": phi,
         "psi": psi,
         # Simulation programs write zero throughout.
@@ -62,7 +67,7 @@ def annotate(structure: Structure) -> dict[str, Floats]:
     }
 
     side_chain = np.bincount(owner[own & ~np.isin(atoms.name, _STUB)], minlength=count) > 0
-    full = _has_all_atoms(structure, np.isfinite(backbone.n[:, 0]), side_chain)
+    full = _has_all_atoms(structure, np.isfinite(n[:, 0]), side_chain)
     if full.any():
         radii = np.array([_RADII.get(symbol, _OTHER) for symbol in element[own]])
         radii[atoms.name[own] == "C"] = _CARBONYL

@@ -75,9 +75,10 @@ def _atoms(model: str) -> Atoms:
 
     # Column 21 is officially blank. It ends a force field's residue name (HISE), or begins a
     # chain id of two letters.
-    long_name = words(18, 21)
-    long_names = [name for name in np.unique(long_name) if is_amino_acid(name)]
-    is_long = np.isin(long_name, long_names) | (words(22, 22) == "")
+    long_name, long_chain = words(18, 21), words(21, 22)
+    is_long = _are_amino_acids(long_name) | (words(22, 22) == "")
+    # Where both readings fit, as for HIS of chain AA, the chain's other residues decide.
+    is_long &= ~np.isin(long_chain, long_chain[~is_long & _are_amino_acids(words(18, 20))])
     # A digit in place of the insertion code is the fifth digit of the residue number.
     five_digits = np.strings.isdigit(field(27, 27))
     # Before 1996, columns 73-80 held the entry's id and the line's number.
@@ -93,9 +94,13 @@ def _atoms(model: str) -> Atoms:
         residue_name=np.where(is_long, long_name, words(18, 20)),
         residue_number=np.where(five_digits, words(23, 27), words(23, 26)),
         insertion_code=np.where(five_digits, "", words(27, 27)),
-        chain=np.where(is_long, words(22, 22), words(21, 22)),
+        chain=np.where(is_long, words(22, 22), long_chain),
         segment=np.where(numbered_lines, "", words(73, 76)),
     )
+
+
+def _are_amino_acids(names: NDArray[np.str_]) -> NDArray[np.bool_]:
+    return np.isin(names, [name for name in np.unique(names) if is_amino_acid(name)])
 
 
 def _whole_numbers(fields: NDArray[np.bytes_]) -> NDArray[np.float64]:

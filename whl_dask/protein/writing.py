@@ -58,7 +58,8 @@ def pdb_text(structure: Structure, values: NDArray[np.float64]) -> str:
                 "of the PDB format: write a .cif file"
             )
         lines.append(line)
-        if atom.in_polymer and not (after and after.in_polymer and after.chain == atom.chain):
+        goes_on = after and (after.chain, after.segment) == (atom.chain, atom.segment)
+        if atom.in_polymer and not (after and after.in_polymer and goes_on):
             lines.append("TER")
     return "\n".join([*lines, "END", ""])
 

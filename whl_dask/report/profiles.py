@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from whl_dask.errors import ParameterError
-from whl_dask.learn.inputs import SOURCES, predictor_inputs
+from whl_dask.learn.inputs import SOURCES, TRACE, predictor_inputs
 from whl_dask.learn.metrics import pearson
 from whl_dask.learn.model_file import load_model
 from whl_dask.learn.neighbours import Neighbours, standardised
 from whl_dask.learn.networks import Floats
 from whl_dask.learn.predictor import Predictor
 from whl_dask.learn.proteins import load, runs
+from whl_dask.protein.chains import trace_chains
 from whl_dask.store.location import Location
 
 #: About 6 MB of a page.
@@ -40,7 +41,8 @@ def protein_profiles(
     columns = {str(name): v.to_numpy() for name, v in shown.variables.items() if "atom" in v.dims}
     columns["predicted"] = out_of_fold[rows]
     for own in runs(columns["protein_id"]):
-        protein = {name: values[own] for name, values in columns.items()}
+        order, molecule = trace_chains(*(columns[name][own] for name in TRACE))
+        protein = {name: values[own][order] for name, values in columns.items()}
         predicted, source = protein["predicted"], "out of fold"
         if np.isnan(predicted).all():
             source = "by the shipped model" if model else ""
@@ -55,7 +57,7 @@ def protein_profiles(
             "chain": protein["chain"].tolist(),
             "number": [f"{number}{code}" for number, code in numbers],
             "name": protein["residue_name"].tolist(),
-            "stretch": Neighbours(positions, protein["chain"]).stretch.tolist(),
+            "stretch": Neighbours(positions, molecule).stretch.tolist(),
             "position": (positions - positions.mean(axis=0)).round(1).tolist(),
             "predicted": _rounded(standardised(predicted)),
             "observed": _rounded(standardised(protein["b_factor"])),
@@ -65,7 +67,8 @@ def protein_profiles(
 def _shipped(dataset: xr.Dataset) -> Predictor | None:
     model = load_model()
     try:
-        model.require_parameters(dataset.attrs)
+        if model.needs_spectra:
+            model.require_parameters(dataset.attrs)
     except ParameterError:
         return None
     return model if all(name in dataset for name in SOURCES) else None
