@@ -1,5 +1,6 @@
 """From a real, tiny store to a model, a prediction and a page."""
 
+import gzip
 import json
 import re
 import shutil
@@ -80,9 +81,9 @@ def test_a_trained_model_treats_a_file_and_its_stored_rows_alike(built, monkeypa
 
 def test_the_spectra_can_be_left_out(built, monkeypatch):
     monkeypatch.setitem(training.RECIPE, "most_epochs", 2)
-    model = built.store.with_name("quick.json")
+    model = built.store.with_name("quick.JSON.GZ")
     assert built.cli("train", "--out", model, "--no-spectra").exit_code == 0
-    content = json.loads(model.read_text())
+    content = json.loads(gzip.decompress(model.read_bytes()))
     assert {choice["spectra"] for choice in content["training"]["tried"]} == {False}
     assert not [name for name in content["profile"]["scaling"]["columns"] if "spectra" in name]
     assert (
@@ -104,6 +105,20 @@ def test_the_page_holds_the_scores_and_needs_nothing_else(built, page):
     profiles = json.loads(re.search(r'type="application/json">(.*?)</script>', text)[1])
     assert [profile["id"] for profile in profiles] == ["a", "b", HOSTILE]
     assert profiles[1]["observed"] == [-1.41, -0.71, 0, 0.71, 1.41]
+
+
+def test_without_scores_the_shipped_model_gives_the_profiles(make_site, cluster, tmp_path):
+    site = make_site(tmp_path, cluster)
+    site.write("a", 5)
+    site.build()
+    plan = plan_folds(site.store, Settings(model="wcn", folds=2, level="atom"))
+    cross_validate(plan, client=cluster.client)
+    assert site.cli("report", "--out", tmp_path / "page.html").exit_code == 0
+    text = (tmp_path / "page.html").read_text(encoding="utf-8")
+    (profile,) = json.loads(re.search(r'type="application/json">(.*?)</script>', text)[1])
+    expected = whl_dask.predict(site.folder / "a.pdb").flexibility
+    np.testing.assert_allclose(profile["predicted"], expected, atol=0.006)
+    assert "<td>wcn</td><td>own</td><td>–</td>" in text
 
 
 def test_the_page_works_in_a_browser(page, tmp_path):

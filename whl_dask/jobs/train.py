@@ -58,7 +58,7 @@ def train(
     location = Location.of(store)
     dataset = open_atoms(location, version)
     target = checked_target(out, location)
-    if protein_id(target) != target.name.removesuffix(".gz"):
+    if protein_id(target).lower() != target.name.lower().removesuffix(".gz"):
         raise ParameterError(f"{os.fspath(out)} is the name of a structure file, not of a model")
     b_factors = load(dataset[["b_factor"]], location)["b_factor"].to_numpy()
     rows = np.flatnonzero(np.isfinite(b_factors))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
+from whl_dask.learn.settings import FEATURE_SETS
 from whl_dask.store.results import KeptResult
 
 #: Su, Tong and Wei's best pooled PCC on their 346 proteins and its k, by level and feature set.
@@ -27,6 +28,12 @@ class Setting:
     clusters: str
     folds: int
     modes: int
+
+    @property
+    def reads_spectra(self) -> bool:
+        """Whether `modes` means anything."""
+        groups = FEATURE_SETS.get(self.features, ())
+        return "whl" in groups or (self.model == "predictor" and self.modes > 0)
 
 
 @dataclass(frozen=True)
