@@ -20,6 +20,8 @@ from whl_dask.protein.annotations import ANNOTATIONS, annotate
 from whl_dask.store.location import Location
 
 LABELS = ("chain", "residue_number", "insertion_code")
+OF_ATOMS = [name for name in ANNOTATIONS if name != "residue_type"]
+OF_HEADER = ("resolution", "r_value")
 
 
 def our_features(protein, path):
@@ -31,28 +33,50 @@ def our_features(protein, path):
     return protein | {k: np.append(v, np.nan)[rows] for k, v in annotate(structure).items()}
 
 
-def other_features(store, folds):
-    """Train on the published tables, and score held-out proteins that have a full-atom file."""
+def without(protein, names):
+    return protein | {name: np.nan * protein[name] for name in names}
+
+
+def held_out(store, folds):
+    """For each fold, a model trained on the published tables, and the proteins it has not seen."""
     location = Location.of(store)
     atoms = load(lowest_modes(open_atoms(location), 0), location)
     split, inputs = split_atoms(atoms, Settings(folds=folds)), all_inputs(atoms)
     columns = {name: v.values for name, v in atoms.variables.items() if "atom" in v.dims}
-    scores = []
     for fold in range(folds):
         seen = split.fold != fold
         training = {name: values[split.rows[seen]] for name, values in inputs.items()}
         model = train_predictor(training, split.labels[seen], split.protein[seen], atoms.attrs)
-        for own in runs(split.protein[~seen]):
-            protein = {name: values[split.rows[~seen][own]] for name, values in columns.items()}
+        each = (split.rows[~seen][own] for own in runs(split.protein[~seen]))
+        yield model, [{name: values[rows] for name, values in columns.items()} for rows in each]
+
+
+def other_features(trials):
+    """The PCC within the proteins that have a full-atom file."""
+    scores = []
+    for model, proteins in trials:
+        for protein in proteins:
             path = data() / f"full_atom/{protein['protein_id'][0].partition('_')[0]}.pdb.gz"
             if path.exists():
                 ours = our_features(protein, path)
-                bare = {name: np.nan * ours[name] for name in ANNOTATIONS if name != "residue_type"}
-                forms = protein, ours, ours | bare
+                forms = protein, ours, without(ours, OF_ATOMS)
                 profiles = (model.apply(predictor_inputs(form))[0] for form in forms)
                 scores.append([pearson(profile, protein["b_factor"]) for profile in profiles])
     print_header("Proteins", "Published tables", "Our features", "Cα only")
     print_row(len(scores), *(f"{score:.4f}" for score in np.mean(scores, axis=0)))
+
+
+def missing_header(trials):
+    """The pooled PCC, since the header bears only on a protein's level."""
+    scores = []
+    for model, proteins in trials:
+        labels = np.concatenate([protein["b_factor"] for protein in proteins])
+        scores.append([])
+        for names in ((), OF_HEADER, (*OF_HEADER, *OF_ATOMS)):
+            each = [model.apply(predictor_inputs(without(own, names)))[1] for own in proteins]
+            scores[-1].append(pearson(np.concatenate(each), labels))
+    print_header("Pooled, all features", "No header", "Nor other atoms than Cα")
+    print_row(*(f"{score:.4f}" for score in np.mean(scores, axis=0)))
 
 
 def external():
@@ -76,4 +100,9 @@ if __name__ == "__main__":
     parser.add_argument("--folds", type=int, default=3)
     options = parser.parse_args()
     with one_blas_thread:
-        other_features(options.store, options.folds) if options.store else external()
+        if options.store:
+            trained = list(held_out(options.store, options.folds))
+            other_features(trained)
+            missing_header(trained)
+        else:
+            external()
