@@ -17,11 +17,11 @@ from whl_dask.learn.proteins import load, open_atoms, runs
 from whl_dask.learn.settings import Settings
 from whl_dask.learn.training import train_predictor
 from whl_dask.protein.annotations import ANNOTATIONS, annotate
+from whl_dask.protein.pairing import FACTS
 from whl_dask.store.location import Location
 
 LABELS = ("chain", "residue_number", "insertion_code")
 OF_ATOMS = [name for name in ANNOTATIONS if name != "residue_type"]
-OF_HEADER = ("resolution", "r_value")
 
 
 def our_features(protein, path):
@@ -72,7 +72,7 @@ def missing_header(trials):
     for model, proteins in trials:
         labels = np.concatenate([protein["b_factor"] for protein in proteins])
         scores.append([])
-        for names in ((), OF_HEADER, (*OF_HEADER, *OF_ATOMS)):
+        for names in ((), FACTS, (*FACTS, *OF_ATOMS)):
             each = [model.apply(predictor_inputs(without(own, names)))[1] for own in proteins]
             scores[-1].append(pearson(np.concatenate(each), labels))
     print_header("Pooled, all features", "No header", "Nor other atoms than Cα")
