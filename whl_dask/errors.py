@@ -18,4 +18,4 @@ class StoreError(WhlError):
 
 
 class ConvergenceError(WhlError, RuntimeError):
-    """An eigensolver that did not reach its tolerance."""
+    """An iteration that did not reach its tolerance."""

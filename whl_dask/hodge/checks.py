@@ -38,6 +38,13 @@ def number(name: str, value: object, positive: bool = False) -> float:
     return float(value)
 
 
+def tolerance(value: object) -> float:
+    """``value``, if it is a relative tolerance."""
+    if not number("tolerance", value, positive=True) < 1:
+        raise ParameterError(f"tolerance must be less than 1, not {value!r}")
+    return number("tolerance", value)
+
+
 def listed(value: object) -> list[Any]:
     """The items of ``value``, or ``value`` as the only one."""
     return list(value) if isinstance(value, Iterable) else [value]

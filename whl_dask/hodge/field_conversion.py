@@ -3,11 +3,14 @@
 A 1-form is a field's circulation along edges. In 3D, a 2-form is its flux through faces.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 
 from whl_dask.hodge import checks
 from whl_dask.hodge.cells import Cells
+from whl_dask.hodge.lattice import find
 from whl_dask.hodge.support import Floats
 
 
@@ -34,6 +37,21 @@ def field_of(cells: Cells, degree: int, form: Floats) -> Floats:
     directions = _directions(cells, degree)
     sizes = faces @ (np.abs(directions) * cells.measures(degree)[:, None])
     return np.asarray(faces @ (directions * form[:, None]) / sizes)
+
+
+def interpolation(cells: Cells, points: Floats) -> sparse.csr_array:
+    """The matrix that interpolates a normal 0-form multilinearly, with 0 at outside vertices."""
+    lattice = cells.support.lattice
+    first = np.array(lattice.low) // 2
+    last = first + np.array(lattice.shape) // 2
+    # The lattice's outermost vertices are outside, so they can stand for all that lie beyond.
+    scaled = np.clip((points - cells.origin) / cells.spacing, first, last)
+    low = np.minimum(np.floor(scaled).astype(np.int64), last - 1)
+    corners = np.array(list(product((0, 1), repeat=cells.dimension)))
+    shares = np.abs(1 - corners - (scaled - low)[:, None]).prod(axis=2)
+    places, found = find(cells.keys(0), lattice.vertex_keys(low[:, None] + corners))
+    entries = shares[found], (np.nonzero(found)[0], places[found])
+    return sparse.csr_array(entries, shape=(len(points), len(cells.keys(0))))
 
 
 def _directions(cells: Cells, degree: int) -> Floats:

@@ -9,6 +9,7 @@ from scipy import sparse
 from whl_dask.errors import ParameterError
 from whl_dask.hodge import checks, field_conversion
 from whl_dask.hodge.cells import Cells
+from whl_dask.hodge.diffusion import Diffusion
 from whl_dask.hodge.spectrum import Spectrum
 from whl_dask.hodge.stars import Stars, conjugated
 from whl_dask.hodge.support import Floats
@@ -24,6 +25,7 @@ class Operators:
 
     def __init__(self, cells: Cells, stars: Stars, twist: Stars | None = None) -> None:
         self._cells, self._stars, self._twist = cells, stars, twist
+        self._diffusions: dict[int, Diffusion] = {}
 
     def centres(self, degree: int) -> Floats:
         """The centres of the k-cells, shape (cells, m)."""
@@ -85,6 +87,76 @@ class Operators:
         degree = checks.whole("degree", degree, 0, self._cells.dimension - 1)
         return self._spectrum.singular_values(degree, checks.whole("modes", modes, 1))
 
+    def solve(
+        self, degree: int, form: ArrayLike, shift: float = 0.0, *, tolerance: float = 1e-6
+    ) -> Floats:
+        """The k-form u with (Δ + shift) u = form, where Δ = star(k)⁻¹ laplacian(k).
+
+        Parameters
+        ----------
+        form : array, shape (cells,) or (cells, r)
+            Columns are solved together. The result has the same shape.
+        shift : float
+            Zero or positive. If it is zero, u is orthogonal to the harmonic fields. A harmonic part
+            of ``form`` is then left out, with a warning if it is larger than ``tolerance``.
+        tolerance : float
+            The largest relative residual, in the weighted norm.
+
+        Raises
+        ------
+        WhlError
+            If the tolerance is not reached.
+
+        Examples
+        --------
+        >>> from whl_dask import hodge
+        >>> ops = hodge.from_points([[0, 0]], radius=1, spacing=0.05).operators()
+        >>> u = ops.solve(0, np.ones(len(ops.centres(0))))
+        >>> round(float(u.max()), 2)  # (1 − r²) / 4
+        0.25
+        """
+        degree, forms = self._forms(degree, form)
+        if checks.number("shift", shift) < 0:
+            raise ParameterError(f"shift must be zero or positive, not {shift!r}")
+        columns, tolerance = forms.reshape(len(forms), -1), checks.tolerance(tolerance)
+        return self._diffusion(degree).solve(columns, float(shift), tolerance).reshape(forms.shape)
+
+    def diffuse(
+        self, degree: int, form: ArrayLike, time: ArrayLike, *, tolerance: float = 1e-6
+    ) -> Floats:
+        """exp(−time Δ) form: the k-form that the heat equation makes of ``form``.
+
+        Parameters
+        ----------
+        form : array, shape (cells,) or (cells, r)
+            Columns share one preconditioner.
+        time : float or sequence of floats
+            Zero or positive, in units of length squared. Several times share their work, and add a
+            last axis to the result.
+        tolerance : float
+            The largest relative error, in the weighted norm. If the result has decayed to less than
+            a millionth of ``form``, the error is relative to that millionth.
+
+        Raises
+        ------
+        WhlError
+            If the tolerance is not reached.
+
+        Examples
+        --------
+        >>> from whl_dask import hodge
+        >>> ops = hodge.from_points([[0, 0]], radius=1, spacing=0.05).operators()
+        >>> heat = ops.diffuse(0, np.ones(len(ops.centres(0))), [0, 0.1, 1])
+        >>> heat.max(axis=0).round(2).tolist()  # at the centre of a disk with a cold rim
+        [1.0, 0.85, 0.0]
+        """
+        (degree, forms), times = self._forms(degree, form), checks.numbers("time", time)
+        if times.ndim > 1 or (times < 0).any():
+            raise ParameterError("time must be a number from 0 up, or a list of such numbers")
+        columns, tolerance = forms.reshape(len(forms), -1), checks.tolerance(tolerance)
+        results = self._diffusion(degree).diffuse(columns, times.ravel(), tolerance)
+        return results.reshape(forms.shape + times.shape)
+
     def form(self, degree: int, function: checks.Function) -> Floats:
         """The k-form of a scalar field (k = 0 or m) or a vector field, by the midpoint rule."""
         return field_conversion.form_of(self._cells, self._degree(degree), function)
@@ -108,6 +180,22 @@ class Operators:
 
     def _degree(self, degree: int) -> int:
         return checks.whole("degree", degree, 0, self._cells.dimension)
+
+    def _forms(self, degree: int, form: ArrayLike) -> tuple[int, Floats]:
+        degree, forms = self._degree(degree), checks.numbers("a form", form)
+        count = len(self._cells.keys(degree))
+        if forms.shape[:1] != (count,) or forms.ndim > 2 or not forms.size:
+            raise ParameterError(
+                f"a {degree}-form has shape ({count},) here, and several have shape ({count}, r), "
+                f"not {forms.shape}"
+            )
+        return degree, forms
+
+    def _diffusion(self, degree: int) -> Diffusion:
+        """Kept, because its harmonic fields can cost more than a solve."""
+        if degree not in self._diffusions:
+            self._diffusions[degree] = Diffusion(self._spectrum, degree)
+        return self._diffusions[degree]
 
     def _differential(self, degree: int) -> sparse.csr_array:
         plain = self._cells.differential(degree)

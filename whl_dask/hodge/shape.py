@@ -11,6 +11,8 @@ from whl_dask.errors import ParameterError
 from whl_dask.hodge import checks, datasets
 from whl_dask.hodge.cells import Cells
 from whl_dask.hodge.checks import Function
+from whl_dask.hodge.diffusion import Diffusion
+from whl_dask.hodge.field_conversion import interpolation
 from whl_dask.hodge.operators import Operators
 from whl_dask.hodge.persistence import persistent_betti, persistent_eigenvalues
 from whl_dask.hodge.sampling import EmptyShapeError, LevelSet, build_support
@@ -89,6 +91,44 @@ class Manifold:
     ) -> Floats:
         """The lowest eigenvalues, ascending, zeros included: see `Operators.eigenvalues`."""
         return self.operators(boundary, weight, star).eigenvalues(degree, modes, mass)
+
+    def escape_time(
+        self, points: ArrayLike, weight: Function | None = None, *, tolerance: float = 1e-6
+    ) -> Floats:
+        """The mean time that a diffusing particle needs to leave the shape from each point.
+
+        This is the solution of Δ u = 1 in degree 0 with u = 0 on the boundary, interpolated
+        linearly along each axis with 0 at the vertices outside.
+
+        Parameters
+        ----------
+        points : array, shape (n, m)
+        weight : function of points, optional
+            f. The particle drifts towards low f.
+        tolerance : float
+            The largest |Δ u − 1| at any vertex, which bounds the relative error at every point.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            In units of length squared. It is 0 at points that are a cell or more outside.
+
+        Examples
+        --------
+        >>> from whl_dask import hodge
+        >>> ball = hodge.from_points([[0, 0, 0]], radius=3, spacing=0.25)
+        >>> ball.escape_time([[0, 0, 0], [2, 0, 0], [9, 0, 0]]).round(1).tolist()  # (9 − r²) / 6
+        [1.5, 0.8, 0.0]
+        """
+        places, cells = checks.numbers("points", points), self._cells("normal")
+        if places.ndim != 2 or places.shape[1] != self.dimension:
+            raise ParameterError(
+                f"points must have shape (n, {self.dimension}), not {places.shape}"
+            )
+        diffusion = Diffusion(Spectrum(cells, Stars(cells, weight, "hodge"), cells.differential), 0)
+        ones = np.ones((len(cells.keys(0)), 1))
+        times = diffusion.solve(ones, 0.0, checks.tolerance(tolerance), pointwise=True)
+        return np.asarray(interpolation(cells, places) @ times[:, 0])
 
     def decompose(
         self, field: Function | ArrayLike, weight: Function | None = None

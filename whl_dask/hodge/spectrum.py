@@ -95,7 +95,7 @@ class Spectrum:
         if is_dense(size, modes):
             inverse = factored(shifted)
         else:
-            inverse = inverse_for(self.cells, shifted, lambda: self._smooth(degree, mass))
+            inverse = inverse_for(self.cells, shifted, lambda: self.smooth(degree, mass))
         del shifted
         values, vectors = lowest_pairs(
             matrix.__matmul__, inverse, size, min(modes, size), shift, tolerance
@@ -103,7 +103,7 @@ class Spectrum:
         values[: self.cells.kernel(degree)] = 0
         return np.maximum(values, 0), vectors
 
-    def _smooth(self, degree: int, mass: str) -> tuple[Floats, Floats]:
+    def smooth(self, degree: int, mass: str) -> tuple[Floats, Floats]:
         """The constant form of each orientation, as x, and each cell's orientation."""
         cells = self.cells
         weight = 2 * self.twist.weight(degree) if self.twist else self.stars.weight(degree)
