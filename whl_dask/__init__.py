@@ -19,6 +19,7 @@ __all__ = [
     "connect",
     "feature_set",
     "fetch",
+    "fields",
     "gc",
     "list_results",
     "open_dataframe",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from whl_dask.errors import WhlError
     from whl_dask.features.contract import FeatureSet
     from whl_dask.features.decorator import feature_set
+    from whl_dask.features.fields.dataset import fields
     from whl_dask.features.variables import Variable
     from whl_dask.features.whl.parameters import Parameters
     from whl_dask.features.whl.spectra import spectra
@@ -65,6 +67,7 @@ else:
         "connect": "jobs.cluster",
         "feature_set": "features.decorator",
         "fetch": "jobs.fetch.folder",
+        "fields": "features.fields.dataset",
         "gc": "store.write.cleaning",
         "list_results": "store.query.results",
         "open_dataframe": "store.query.dataframe",

@@ -16,7 +16,7 @@ from whl_dask.hodge.support import Floats, NormalSupport
 
 _CHUNK = 2**18  # points in one call of a user's function
 _MAX_POINTS = 2**33
-_NUDGE = 1e-5
+NUDGE = 1e-5
 _BRICK = 4
 
 
@@ -62,8 +62,8 @@ def build_support(vertices: Keys, level: Floats, spacing: float) -> NormalSuppor
         ends = np.flatnonzero(found & (inside[places] != inside))
         cuts.append([ends, places[ends]])
     own, across = np.concatenate(cuts, axis=1)
-    while (sizes[own] < _NUDGE * sizes[across]).any():  # a raised value may raise its neighbours
-        np.maximum.at(sizes, own, _NUDGE * sizes[across])
+    while (sizes[own] < NUDGE * sizes[across]).any():  # a raised value may raise its neighbours
+        np.maximum.at(sizes, own, NUDGE * sizes[across])
     level = np.where(inside, -sizes, sizes)
     return NormalSupport(vertices[order], level, spacing, nudge=0)
 

@@ -1,0 +1,1 @@
+"""The feature set ``fields``: weighted Hodge diffusion on all the atoms of a structure."""
