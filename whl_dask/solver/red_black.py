@@ -54,10 +54,12 @@ class Stencil:
 
 @kernel
 def _sum_neighbours(neighbours: Neighbours, values: Singles, sums: Singles) -> None:
+    """Loads are what this costs, so the two indices along each axis are read as one number."""
+    pairs, low, half = neighbours.view(np.uint64), np.uint64(2**32 - 1), np.uint64(32)
     for i in range(len(sums)):
-        along_x = values[neighbours[i, 0]] + values[neighbours[i, 1]]
-        along_y = values[neighbours[i, 2]] + values[neighbours[i, 3]]
-        sums[i] = along_x + along_y + (values[neighbours[i, 4]] + values[neighbours[i, 5]])
+        x, y, z = pairs[i, 0], pairs[i, 1], pairs[i, 2]
+        across = (values[x & low] + values[x >> half]) + (values[y & low] + values[y >> half])
+        sums[i] = across + (values[z & low] + values[z >> half])
 
 
 @kernel

@@ -37,10 +37,11 @@ def protein_residues(residues: list[Residue]) -> list[Residue]:
     if not any(keep):
         # With no chain to be a ligand of, a lone amino acid is the molecule itself.
         return [each for each in residues if is_amino_acid(each.name) and not each.hetero]
-    before = _nearest_kept(residues, keep)
-    after = _nearest_kept(residues[::-1], keep[::-1])[::-1]
-    for index in loose:
-        keep[index] = _continues_chain(before[index], residues[index], after[index])
+    if loose:
+        before = _nearest_kept(residues, keep)
+        after = _nearest_kept(residues[::-1], keep[::-1])[::-1]
+        for index in loose:
+            keep[index] = _continues_chain(before[index], residues[index], after[index])
     return [residue for residue, kept in zip(residues, keep, strict=True) if kept]
 
 

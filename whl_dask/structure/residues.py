@@ -16,7 +16,8 @@ from whl_dask.structure.records import Records, run_numbers, run_starts
 SAME_SITE = 2.0  # Å; the Cα atoms of two residues are at least 2.8 apart
 _DECIMAL = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 
-Point = list[float]
+#: Not a list, because thousands of those would each time set off the garbage collector.
+Point = tuple[float, ...]
 
 
 @dataclass(slots=True)
@@ -59,23 +60,22 @@ def find_residues(atoms: Records) -> list[Residue]:
     """
     occupancy = np.nan_to_num(atoms.occupancy, nan=0.0)
     residues: list[Residue] = []
-    latest: dict[tuple[str, int, str], tuple[Residue, set[str]]] = {}
-    for new in _conformers(atoms, np.flatnonzero(atoms.name == "CA")):
-        key = (new.chain[0], new.number, atoms.insertion_code[new.atom])
-        altloc = atoms.altloc[new.atom]
-        old, altlocs = latest.get(key, (None, set()))
+    latest: dict[tuple[str, int, str], tuple[Residue, tuple[str, ...]]] = {}
+    for new, insertion_code, altloc in _conformers(atoms, np.flatnonzero(atoms.name == "CA")):
+        key = (new.chain[0], new.number, insertion_code)
+        old, altlocs = latest.get(key, (None, ()))
         if old is not None and _same_residue(old, altlocs, new, altloc, old is residues[-1]):
-            altlocs.add(altloc)
+            latest[key] = old, tuple({*altlocs, altloc})
             if occupancy[new.atom] > occupancy[old.atom]:
                 old.atom, old.name = new.atom, new.name
         else:
             residues.append(new)
-            latest[key] = new, {altloc}
+            latest[key] = new, (altloc,)
     return residues
 
 
 def _same_residue(
-    old: Residue, altlocs: set[str], new: Residue, altloc: str, adjacent: bool
+    old: Residue, altlocs: tuple[str, ...], new: Residue, altloc: str, adjacent: bool
 ) -> bool:
     """Whether a second ``CA`` with the same chain id and number is another conformer."""
     if math.dist(old.ca, new.ca) < SAME_SITE:
@@ -86,8 +86,8 @@ def _same_residue(
     return adjacent or (altloc != "" and "" not in altlocs)
 
 
-def _conformers(atoms: Records, indices: NDArray[np.intp]) -> Iterator[Residue]:
-    """One record per ``CA`` atom, leaving out calcium, caps and cofactors."""
+def _conformers(atoms: Records, indices: NDArray[np.intp]) -> Iterator[tuple[Residue, str, str]]:
+    """Each ``CA`` atom with its insertion code and altloc, but not calcium, caps or cofactors."""
     run = run_numbers(run_starts(*atoms.residue_labels))
     size = np.bincount(run)[run[indices]]
     free_acid = np.isin(run[indices], run[np.isin(atoms.name, ["OXT", "OT2", "OC2"])])
@@ -98,11 +98,12 @@ def _conformers(atoms: Records, indices: NDArray[np.intp]) -> Iterator[Residue]:
     alphas = atoms[indices]
     columns = (
         *(indices, alphas.residue_name, alphas.element, alphas.hetero, alphas.residue_number),
-        *(alphas.chain, alphas.segment, alphas.positions, free_acid),
+        *(alphas.chain, alphas.segment, alphas.insertion_code, alphas.altloc, free_acid),
     )
+    points = _points(alphas.positions)
     for row, fields in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        atom, name, element, hetero, number, chain, segment, ca, is_acid = fields
-        n, c = nitrogens[row], carbons[row]
+        atom, name, element, hetero, number, chain, segment, code, altloc, is_acid = fields
+        ca, n, c = points[row], nitrogens[row], carbons[row]
         traced = n is None and c is None and lone[row]
         if residue_names.is_cap_or_cofactor(name) or _is_ion(name, element, traced):
             continue
@@ -110,7 +111,8 @@ def _conformers(atoms: Records, indices: NDArray[np.intp]) -> Iterator[Residue]:
             continue  # In mmCIF only a polymer has to be numbered.
         if (value := _number(number)) is None:
             raise InputError(f"a residue {name} has {number!r} in place of its number")
-        yield Residue(atom, name, (chain, segment), value, hetero, ca, n, c, traced, is_acid)
+        residue = Residue(atom, name, (chain, segment), value, hetero, ca, n, c, traced, is_acid)
+        yield residue, code, altloc
 
 
 def _is_ion(name: str, element: str, alone: bool) -> bool:
@@ -134,8 +136,12 @@ def _nearest_in_run(
     distance[run[near] != run[indices, None]] = np.inf
     best = near[np.arange(len(indices)), distance.argmin(axis=1)]
     found = run[best] == run[indices]
-    points = atoms.positions[best].tolist()
-    return [point if ok else None for point, ok in zip(points, found, strict=True)]
+    points = _points(atoms.positions[best])
+    return [point if ok else None for point, ok in zip(points, found.tolist(), strict=True)]
+
+
+def _points(positions: NDArray[np.float64]) -> list[Point]:
+    return list(zip(*positions.T.tolist(), strict=True))
 
 
 @lru_cache(maxsize=2**14)

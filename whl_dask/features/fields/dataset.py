@@ -59,8 +59,9 @@ def fields(
 
     Examples
     --------
+    >>> import pathlib, tempfile
     >>> from whl_dask.demo_data import unpack
-    >>> path = unpack(Path(tempfile.mkdtemp())) / "5PTI.cif.gz"
+    >>> path = unpack(pathlib.Path(tempfile.mkdtemp())) / "5PTI.cif.gz"
     >>> held, free = fields(path, "crystal"), fields(path, "alone")
     >>> held.escape_time.shape
     (58,)
@@ -85,10 +86,10 @@ def fields(
     context = structure.default_context if context is None else context
     columns, note = residue_fields(structure, context, names, constants)
 
-    coords: dict[str, Any] = {
-        name: ("atom", getattr(structure, name)) for name in ASPECTS["labels"]
-    }
-    coords["protein_id"] = "atom", np.full(len(structure.positions), structure.protein_id, object)
+    labels = {"protein_id": np.full(len(structure.positions), structure.protein_id, object)}
+    labels |= {name: getattr(structure, name).copy() for name in ASPECTS["labels"]}
+    # Without the fast path, xarray has pandas search the text for dates, which is slow.
+    coords: dict[str, Any] = {k: xr.Variable("atom", v, fastpath=True) for k, v in labels.items()}
     if any(VARIABLES[name].labels for name in names):
         coords["time"] = list(TIMES)
     arrays = {

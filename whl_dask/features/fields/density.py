@@ -10,6 +10,7 @@ from whl_dask.errors import ParameterError
 from whl_dask.hodge.gaussians import check_size
 from whl_dask.hodge.lattice import Keys, Lattice, distinct, find
 from whl_dask.solver.kernels.simd import LANES, exp2, kernel, load, splat, store
+from whl_dask.solver.kernels.tiles import aligned
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -21,7 +22,7 @@ VOLUME = SIDE * SIDE * LANES
 
 # A Gaussian is cut off below this share of the threshold. It must be this small, because a single
 # vertex that falls outside is a cavity, and changes the escape times around it.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 2e-6
 
 
 class Density:
@@ -31,18 +32,18 @@ class Density:
 
     Attributes
     ----------
-    values : ndarray, shape (bricks + 1, 8, 8, 16)
-        The last brick is empty, and stands for all that are missing.
+    values : ndarray
+        One brick after the other, each in C order. The last is empty, and stands for all that are missing.
     """
 
     def __init__(self, centres: Floats, widths: Floats, threshold: float, spacing: float) -> None:
-        floor = _NEGLIGIBLE * threshold
-        reaches = widths * math.sqrt(-math.log(floor))
+        reaches = widths * math.sqrt(-math.log(_NEGLIGIBLE * threshold))
         axes = np.ascontiguousarray(centres.T)
         if np.abs(axes).max() > 2**40:
             raise ParameterError("a coordinate is too far from the origin for the grid")
-        first = np.floor(np.ceil(axes - reaches) / BRICK[:, None]).astype(np.int64)
-        spans = (int(2 * reaches.max()) + BRICK - 1) // BRICK + 1
+        starts = np.ceil(axes - reaches).astype(np.int64)
+        first, counts = starts // BRICK[:, None], (2 * reaches).astype(np.int64) + 1
+        spans = (counts.max() + BRICK - 2) // BRICK + 1
         check_size(int(spans.prod()) * VOLUME, spacing)
         self._lattice = Lattice.around(np.array([first.min(axis=1), first.max(axis=1) + spans]))
         moves = 2 * np.array(list(product(*map(range, spans)))) @ self._lattice.strides
@@ -50,11 +51,13 @@ class Density:
         self._bricks = distinct(corners[:, None] + moves)
         check_size(len(self._bricks) * VOLUME, spacing)
 
-        self.values = np.zeros((len(self._bricks) + 1, *BRICK), np.float32)
-        table = self._places(corners[:, None] + moves).reshape(-1, *spans)
-        factors, ticks = np.empty((3, spans[0] * LANES), np.float32), np.arange(LANES, dtype="f4")
-        offsets = axes - first * BRICK[:, None]
-        _add_gaussians(offsets, widths, reaches, floor, home, table, ticks, factors, self.values)
+        self.values = aligned(((len(self._bricks) + 1) * VOLUME,))
+        self.values.fill(0)
+        table = VOLUME * self._places(corners[:, None] + moves).reshape(-1, *spans)
+        low, factors = first * BRICK[:, None], np.empty((2, spans[0] * LANES), np.float32)
+        atoms = axes - low, starts - low, counts, -math.log2(math.e) / widths**2, home
+        scratch = np.arange(LANES, dtype=np.float32), factors, np.empty(counts.max(), np.int64)
+        _add_gaussians(*atoms, table, *scratch, self.values)
 
     def adjacent(self) -> Keys:
         """Each brick's neighbours towards −x, +x, −y, +y, −z and +z, shape (bricks, 6)."""
@@ -63,7 +66,7 @@ class Density:
         )
 
     def offsets(self, vertices: Keys) -> Keys:
-        """Where in the flattened `values` some vertices near the centres are, given as (n, 3)."""
+        """Where in `values` some vertices near the centres are, given as (n, 3)."""
         x, y, z = vertices.T
         brick = self._places(
             self._lattice.vertex_keys(np.array([x // SIDE, y // SIDE, z // LANES]).T)
@@ -77,32 +80,39 @@ class Density:
 
 @kernel
 def _add_gaussians(
-    offsets: Floats,
-    widths: Floats,
-    reaches: Floats,
-    floor: float,
+    centres: Floats,
+    starts: Keys,
+    counts: Keys,
+    rates: Floats,
     home: Keys,
     table: Keys,
     ticks: Singles,
     factors: Singles,
+    rows: Keys,
     values: Singles,
 ) -> None:
-    """``offsets`` are from the first of the bricks that ``table[home]`` lists for each centre."""
-    for atom in range(len(widths)):
-        reach, rate = reaches[atom], splat(-math.log2(math.e) / (widths[atom] * widths[atom]))
+    """Add 2^(rate · distance²) on a cube of ``count`` vertices along each side, from ``start``.
+
+    Coordinates count from the first of the bricks whose offsets ``table[home]`` lists.
+    """
+    width = factors.shape[1]
+    for atom in range(len(counts)):
+        count, rate = counts[atom], splat(rates[atom])
+        x, y, z = starts[0, atom], starts[1, atom], starts[2, atom]
         # A Gaussian is a product of one factor for each axis.
-        for axis in range(3):
-            for start in range(0, int(offsets[axis, atom] + reach) + 1, LANES):
-                distances = load(ticks, 0) + splat(start - offsets[axis, atom])
-                powers = rate * distances * distances
-                store(factors, axis * factors.shape[1] + start, exp2(powers))
-        x, y, z = offsets[0, atom], offsets[1, atom], offsets[2, atom]
-        for layer in range(int(z + reach) // LANES + 1):
-            along = load(factors, 2 * factors.shape[1] + layer * LANES)
-            for i in range(np.uint64(math.ceil(x - reach)), np.uint64(x + reach + 1)):
-                row = along * splat(factors[0, i])
-                for j in range(np.uint64(math.ceil(y - reach)), np.uint64(y + reach + 1)):
-                    if factors[0, i] * factors[1, j] > floor:
-                        brick = table[home[atom], i // SIDE, j // SIDE, layer]
-                        place = ((brick * SIDE + i % SIDE) * SIDE + j % SIDE) * LANES
-                        store(values, place, load(values, place) + row * splat(factors[1, j]))
+        for axis in range(2):
+            for k in range(0, count, LANES):
+                distances = load(ticks, 0) + splat(starts[axis, atom] + k - centres[axis, atom])
+                store(factors, axis * width + k, exp2(rate * distances * distances))
+        for layer in range((z + count - 1) // LANES + 1):
+            distances = load(ticks, 0) + splat(layer * LANES - centres[2, atom])
+            along = exp2(rate * distances * distances)
+            for i in range(count):
+                if i == 0 or (x + i) % SIDE == 0:
+                    for j in range(count):
+                        brick = table[home[atom], (x + i) // SIDE, (y + j) // SIDE, layer]
+                        rows[j] = brick + (y + j) % SIDE * LANES
+                row, plane = along * splat(factors[0, i]), (x + i) % SIDE * SIDE * LANES
+                for j in range(count):
+                    place = plane + rows[j]
+                    store(values, place, load(values, place) + row * splat(factors[1, j]))

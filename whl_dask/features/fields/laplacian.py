@@ -44,7 +44,7 @@ class Laplacian:
             self._density = Density(
                 positions / self._spacing, widths / self._spacing, threshold, self._spacing
             )
-        values = self._density.values.ravel()
+        values = self._density.values
         inside = np.flatnonzero(values >= np.float32(threshold))
         is_black = (inside ^ inside // LANES ^ inside // (SIDE * LANES)) & 1 == 1
         colours = inside[~is_black], inside[is_black]

@@ -44,7 +44,7 @@ def residue_fields(
     traced = int(is_trace[atoms.copy == 0].sum())
     note = (
         f"{traced:,} of {count:,} residues have only a Cα trace, so the fields give their Cα atoms "
-        f"a width of {parameters.trace_width:g} Å; such values are not comparable with those of "
+        f"a width of {parameters.trace_width:g} Å; the values only approximate those of "
         "complete residues"
     )
     return columns, note if traced else ""
