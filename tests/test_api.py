@@ -5,6 +5,7 @@ import doctest
 import inspect
 import re
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -60,9 +61,11 @@ def test_the_examples_of_the_reference(tmp_path, monkeypatch):
     assert (results.failed, results.attempted > 30) == (0, True)
 
 
-@pytest.mark.parametrize("name", ["feature_set", "Variable"])
+@pytest.mark.parametrize(
+    "name", ["feature_set", "Variable", "fields", "hodge.Manifold", "hodge.Operators"]
+)
 def test_the_examples_of_the_docstrings(name):
-    results = doctest.testmod(inspect.getmodule(getattr(whl_dask, name)))
+    results = doctest.testmod(inspect.getmodule(attrgetter(name)(whl_dask)))
     assert (results.failed, results.attempted > 0) == (0, True)
 
 

@@ -1,4 +1,5 @@
 import os
+import re
 import shlex
 import subprocess
 import sysconfig
@@ -32,9 +33,12 @@ def test_the_demo_runs_twice_and_its_advice_works(tmp_path):
     atoms = open_store(tmp_path / "my demo/store").compute(scheduler="synchronous")
     assert np.isfinite(atoms.b_factor).all()
     assert (atoms.eigenvalue > 0).all()
+    assert (atoms.escape_time > atoms.escape_time_alone).all()
+    assert re.search(r"5PTI +0\.\d\d +0\.\d\d\n", first)
 
     advice = first.partition("What to type next:\n")[2].splitlines()
     assert "my demo" in run(*shlex.split(advice[0]))
+    assert "features fields" in run(*shlex.split(advice[2]))
 
     second = run(PROGRAM, "demo", "my demo")
     assert "0 computed, 5 reused, 0 failed" in second

@@ -17,7 +17,7 @@ def test_the_snippets(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["harmonic_field", "five_parts", "protein"])
+@pytest.mark.parametrize("name", ["harmonic_field", "five_parts", "protein", "escape_time"])
 def test_the_pictures(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

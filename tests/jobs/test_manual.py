@@ -1,4 +1,4 @@
-"""The examples of the tutorial and of the pages on feature sets and the architecture."""
+"""The examples of the tutorial and of the pages on the fields, feature sets and the architecture."""
 
 import re
 import shlex
@@ -52,6 +52,15 @@ def test_the_tutorial(clone, cluster):
         "geometry+radial",
     ]
     assert results[0].scores["pcc_within"] > 0
+
+
+def test_the_page_on_the_fields(clone, cluster):
+    (_, python), (_, shell) = examples("fields.md")
+    exec(python, {})
+    for words in map(shlex.split, shell.splitlines()):
+        result = CliRunner().invoke(main, [*words[1:], "--scheduler", cluster.address])
+        assert result.exit_code == 0, result.stderr
+    assert whl_dask.list_results("fields-store")[0].scores["pcc_within"] > 0.2
 
 
 def test_the_page_on_feature_sets(clone, cluster, monkeypatch):

@@ -19,7 +19,7 @@ _FOLDS = 5
 @click.command(short_help="Build and cross-validate a small example store.")
 @click.argument("folder", required=False, type=click.Path(path_type=Path))
 def demo(folder: Path | None) -> None:
-    """Build a store from five small X-ray structures, and cross-validate it.
+    """Build a store of the spectra and the fields of five structures, and cross-validate it.
 
     Needs no network. Everything goes into FOLDER, which must be new, empty or from an earlier
     demo. By default that is ./whl-demo, or ./whl-demo-2 and so on if you use the name yourself.
@@ -27,6 +27,7 @@ def demo(folder: Path | None) -> None:
     from dask.system import CPU_COUNT
 
     from whl_dask.demo_data import default_folder, unpack
+    from whl_dask.features.registry import DEFAULT
     from whl_dask.jobs.cluster import connect
     from whl_dask.jobs.cross_validate import cross_validate, plan_folds
     from whl_dask.jobs.ingest.build import build
@@ -38,7 +39,8 @@ def demo(folder: Path | None) -> None:
     # More workers would only compile the same kernels side by side.
     with connect(workers=min(CPU_COUNT, _FOLDS)) as client:
         with progress_bars() as progress:
-            report = build([structures], store, client=client, progress=progress)
+            sets = [*DEFAULT, "fields"]
+            report = build([structures], store, features=sets, client=client, progress=progress)
         tell_problems(report)
         print_report(report)
         if report.failed:
@@ -48,8 +50,24 @@ def demo(folder: Path | None) -> None:
             result = cross_validate(plan, client=client, progress=progress)
     click.echo()
     print_scores(result)
+    _print_fields(store)
     click.echo("\nSo few proteins give no meaningful score: this only shows that everything runs.")
     _print_next_steps(store)
+
+
+def _print_fields(store: Path) -> None:
+    import numpy as np
+
+    from whl_dask.store.query.reading import open_store
+
+    names = ["escape_time_alone", "escape_time"]
+    atoms = open_store(store)[[*names, "b_factor"]].compute(scheduler="synchronous")
+    click.echo("\nWith no training, escape_time ** -0.5 of the set fields follows the B-factors:\n")
+    click.echo(f"  {'PCC':10}{'alone':>7}{'in the crystal':>17}")
+    for name in dict.fromkeys(atoms["protein_id"].to_numpy()):
+        rows = atoms.isel(atom=atoms["protein_id"].to_numpy() == name)
+        alone, held = (np.corrcoef(rows[each] ** -0.5, rows["b_factor"])[0, 1] for each in names)
+        click.echo(f"  {one_line(name):10}{alone:7.2f}{held:17.2f}")
 
 
 def _print_next_steps(store: Path) -> None:
@@ -60,6 +78,7 @@ def _print_next_steps(store: Path) -> None:
     for arguments in (
         ["info", name],
         ["cv", name, "--level", "atom", "--model", "hist"],
+        ["cv", name, "--features", "fields", "--model", "hist", "--folds", str(_FOLDS)],
         ["export", name, "--out", "demo-spectra.csv", "--modes", "10"],
         ["build", "YOUR_STRUCTURES", "--store", "my-store"],
     ):

@@ -33,7 +33,7 @@ class Values:
     facts
         Numbers that take the place of those from the file's header, such as ``resolution``.
     note
-        What was left out or did not fit.
+        What was left out, assumed or did not fit, with a line for each thing.
     """
 
     columns: Columns

@@ -5,7 +5,7 @@ Euclidean one.
 """
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +14,11 @@ from whl_dask.errors import ConvergenceError, ParameterError
 from whl_dask.hodge.spectrum import Spectrum, inverse_for
 from whl_dask.hodge.support import Floats
 from whl_dask.solver.general.conjugate_gradients import conjugate_gradients, dots
-from whl_dask.solver.general.exponential import exponential, time_groups
+from whl_dask.solver.general.exponential import Vector, exponential, time_groups
 
 _RESTARTS = 12
 _ROUNDING = 16 * np.finfo(float).eps  # of a sum, relative to the sizes of its terms
-_FINEST = 1e-12  # what a step of the diffusion asks of its linear system at most
+_FINEST = 1e-12  # the smallest tolerance that a step of the diffusion asks of its linear system
 
 
 class Diffusion:
@@ -64,12 +64,7 @@ class Diffusion:
         starts, sizes = self._normalised(forms)
         results = np.repeat(forms[:, :, None], len(times), axis=2)
         for group, step in time_groups(times):
-            system = _System(self, 1 / step)
-
-            def resolvent(vector: Floats, _: float, system: _System = system) -> Floats:
-                right = system.shift * vector[:, None]
-                return system.solve(right, max(tolerance / 1000, _FINEST), np.inf)[:, 0]
-
+            resolvent = partial(_System(self, 1 / step).resolve, max(tolerance / 1000, _FINEST))
             for column in np.flatnonzero(sizes):
                 result = exponential(resolvent, starts[:, column], times[group] / step, tolerance)
                 results[:, column, group] = result / self.root * sizes[column]
@@ -133,6 +128,10 @@ class _System:
             f"the linear system did not reach the tolerance {tolerance:g}: the weight may be too "
             "steep, or the tolerance too small, for float64"
         )
+
+    def resolve(self, tolerance: float, vector: Vector, _bearable: float) -> Vector:
+        """shift (Δ + shift)⁻¹ vector. Every step is as accurate, so that heat is conserved."""
+        return self.solve(self.shift * np.asarray(vector, float)[:, None], tolerance, np.inf)[:, 0]
 
     def _precondition(self, block: Floats) -> Floats:
         return self._project(self._inverse(self._project(block)))

@@ -26,7 +26,8 @@ class Stencil:
     """The matrix, from the ``neighbours`` of shape (2, n, 6) and a ``diagonal`` of shape (2, n)."""
 
     def __init__(self, neighbours: Neighbours, diagonal: Singles) -> None:
-        self._neighbours, self._diagonal, self._inverse = neighbours, diagonal, 1 / diagonal
+        self._neighbours, self._diagonal = neighbours, diagonal
+        self._inverse = np.reciprocal(diagonal)
 
     def iterate(self, right: Singles, limits: Singles) -> Singles:
         """Solve in float32, until no entry of the updated residual is larger than its limit."""

@@ -59,9 +59,8 @@ def fields(
 
     Examples
     --------
-    >>> import pathlib, tempfile
-    >>> from whl_dask.demo_data import unpack
-    >>> path = unpack(pathlib.Path(tempfile.mkdtemp())) / "5PTI.cif.gz"
+    >>> from importlib.resources import files
+    >>> path = files("whl_dask") / "demo_data/5PTI.cif.gz"
     >>> held, free = fields(path, "crystal"), fields(path, "alone")
     >>> held.escape_time.shape
     (58,)
@@ -84,7 +83,7 @@ def fields(
     else:
         structure = path
     context = structure.default_context if context is None else context
-    columns, note = residue_fields(structure, context, names, constants)
+    columns, notes = residue_fields(structure, context, names, constants)
 
     labels = {"protein_id": np.full(len(structure.positions), structure.protein_id, object)}
     labels |= {name: getattr(structure, name).copy() for name in ASPECTS["labels"]}
@@ -100,8 +99,8 @@ def fields(
         )
         for name in names
     }
-    notes = "\n".join(filter(None, [*structure.notes, note]))
-    return xr.Dataset(arrays, coords, {"context": context, "notes": notes} | asdict(constants))
+    attributes = {"context": context, "notes": "\n".join([*structure.notes, *notes])}
+    return xr.Dataset(arrays, coords, attributes | asdict(constants))
 
 
 def _variables(asked: Any) -> list[str]:

@@ -32,15 +32,20 @@ def _compute(structure: Structure, context: str, **constants: float) -> Values:
     from whl_dask.features.fields.residues import residue_fields
 
     parameters = FieldParameters(**constants)
-    alone, note = residue_fields(structure, "alone", VARIABLES, parameters)
+    alone, notes = residue_fields(structure, "alone", VARIABLES, parameters)
     try:
         columns = residue_fields(structure, context, VARIABLES, parameters)[0]
     except InputError as error:
         columns = {name: each.filled(len(structure.positions)) for name, each in VARIABLES.items()}
-        if context == "assembly":  # The reader has its own note on a cell that is no crystal's.
-            reason = str(error).removeprefix("the structure: ")
-            note = "; ".join(filter(None, [note, f"the fields of the assembly are NaN: {reason}"]))
-    return Values(columns | {f"{name}_alone": alone[name] for name in VARIABLES}, note=note)
+        notes.append(f"The fields in the {context} are NaN, because {_cause(context, error)}.")
+    columns |= {f"{name}_alone": alone[name] for name in VARIABLES}
+    return Values(columns, note="\n".join(notes))
+
+
+def _cause(context: str, error: InputError) -> str:
+    if context == "crystal":  # The reader has its own note on why a cell is not a crystal's.
+        return "the file gives no crystal"
+    return str(error).partition(": ")[2].removeprefix("there is no assembly, because ")
 
 
 def _check(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -56,7 +61,7 @@ def _check(parameters: dict[str, Any]) -> dict[str, Any]:
 FIELDS = FeatureSet(
     name="fields",
     revision=1,
-    description="Escape time and heat content of diffusion through all atoms, alone and in the crystal",
+    description="Escape time and heat content of diffusion through all atoms of the crystal",
     variables={
         name + ending: replace(each, description=f"{each.description}, {meaning}", dtype="float32")
         for ending, meaning in _ENDINGS.items()

@@ -33,7 +33,7 @@ class Density:
     Attributes
     ----------
     values : ndarray
-        One brick after the other, each in C order. The last is empty, and stands for all that are missing.
+        The bricks, each in C order. The last is empty, and stands for all that are missing.
     """
 
     def __init__(self, centres: Floats, widths: Floats, threshold: float, spacing: float) -> None:
@@ -44,7 +44,6 @@ class Density:
         starts = np.ceil(axes - reaches).astype(np.int64)
         first, counts = starts // BRICK[:, None], (2 * reaches).astype(np.int64) + 1
         spans = (counts.max() + BRICK - 2) // BRICK + 1
-        check_size(int(spans.prod()) * VOLUME, spacing)
         self._lattice = Lattice.around(np.array([first.min(axis=1), first.max(axis=1) + spans]))
         moves = 2 * np.array(list(product(*map(range, spans)))) @ self._lattice.strides
         corners, home = np.unique(self._lattice.vertex_keys(first.T), return_inverse=True)

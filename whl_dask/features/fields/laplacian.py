@@ -10,6 +10,7 @@ the boundary cuts at a share θ of their length, where the weight is w_b.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -29,7 +30,7 @@ Probe = Callable[[Vector], Floats]
 
 #: The largest relative error of the escape time at any vertex.
 ESCAPE_TOLERANCE = 1e-3
-#: The largest error of the heat content, as a weighted root mean square over the manifold.
+#: The bound at which Lanczos stops, on the weighted r.m.s. error of the heat content.
 HEAT_TOLERANCE = 1e-4
 
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
@@ -61,10 +62,9 @@ class Laplacian:
         grid = values, self._numbers, self._density.adjacent()
         boundary = np.float32(threshold), np.float32((threshold + offset) ** power)
         for colour, places in enumerate(colours):
-            roots = self._roots[colour], self._roots[1 - colour]
-            _link(
-                places, *grid, *boundary, *roots, self._neighbours[colour], self._diagonal[colour]
-            )
+            own, other = self._roots[colour], self._roots[1 - colour]
+            results = self._neighbours[colour], self._diagonal[colour]
+            _link(places, *grid, *boundary, own, other, *results)
 
     def probe(self, points: Floats) -> Probe:
         """Trilinear interpolation at points near the atoms, with 0 at the vertices outside."""
@@ -87,23 +87,25 @@ class Laplacian:
     def heat_content(self, probe: Probe, times: Floats) -> Floats:
         """exp(−t Δ) 1 at the probe's points, for positive times in Å²: shape (points, times)."""
         norm = np.sqrt(np.square(self._roots).sum(dtype=np.float64))
-        start, results = self._roots / np.float32(norm), {}
+        start, parts, order = self._roots / np.float32(norm), [], []
         for group, step in time_groups(times):
             shift = np.float32(self._spacing**2 / step)
             stencil = Stencil(self._neighbours, self._diagonal + shift)
-
-            def resolvent(
-                vector: Vector, error: float, stencil: Stencil = stencil, shift: np.float32 = shift
-            ) -> Vector:
-                right = vector.reshape(2, -1) * shift
-                return stencil.iterate(right, start * np.float32(error * shift)).ravel()
-
+            resolvent, scaled = partial(_resolve, stencil, shift, start), times[group] / step
             with denormals_flushed():
-                heat = exponential(
-                    resolvent, start.ravel(), times[group] / step, HEAT_TOLERANCE, probe, floor=1
+                parts.append(
+                    exponential(resolvent, start.ravel(), scaled, HEAT_TOLERANCE, probe, 1)
                 )
-            results |= dict(zip(group, heat.T, strict=True))
-        return np.clip(norm * np.column_stack([results[k] for k in range(len(times))]), 0, 1)
+            order += group.tolist()
+        return np.asarray(np.clip(norm * np.hstack(parts)[:, np.argsort(order)], 0, 1))
+
+
+def _resolve(
+    stencil: Stencil, shift: np.float32, start: Singles, vector: Vector, error: float
+) -> Vector:
+    """shift (h² Δ + shift)⁻¹ vector. No entry is off by more than ``error`` times ``start``."""
+    right = np.asarray(vector.reshape(2, -1) * shift, np.float32)
+    return stencil.iterate(right, start * np.float32(error * shift)).ravel()
 
 
 @kernel

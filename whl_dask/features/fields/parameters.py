@@ -11,9 +11,9 @@ TIMES = ("t1", "t2", "t3", "t4")
 
 #: The smallest and largest value of each parameter. They keep every number within float32.
 _RANGES = {
-    "spacing": (0.1, 100),
-    "density_width": (0.1, 100),
-    "trace_width": (0.1, 100),
+    "spacing": (0.25, 10),
+    "density_width": (0.25, 10),
+    "trace_width": (0.25, 10),
     "isovalue": (-0.99, -0.001),
     "weight_offset": (0, 1000),
     "weight_power": (0, 4),

@@ -16,8 +16,8 @@ _BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2", "O1", "O2", "OC1", "OC2")
 
 def residue_fields(
     structure: Structure, context: str, names: Collection[str], parameters: FieldParameters
-) -> tuple[dict[str, Floats], str]:
-    """At least the named variables, and a note on what was assumed or an empty string.
+) -> tuple[dict[str, Floats], list[str]]:
+    """At least the named variables, and notes on what was assumed.
 
     Raises InputError if the structure does not have the context.
     """
@@ -41,13 +41,11 @@ def residue_fields(
             columns[f"{name}_side_chain"] = _means(
                 values[count:], atoms.residue[side], columns[name]
             )
-    traced = int(is_trace[atoms.copy == 0].sum())
     note = (
-        f"{traced:,} of {count:,} residues have only a Cα trace, so the fields give their Cα atoms "
-        f"a width of {parameters.trace_width:g} Å; the values only approximate those of "
-        "complete residues"
+        "Some or all residues are only a Cα trace, so the fields give those atoms a width of "
+        f"{parameters.trace_width:g} Å, and only approximate the values of complete residues."
     )
-    return columns, note if traced else ""
+    return columns, [note] if is_trace.any() else []
 
 
 def _traces(structure: Structure) -> NDArray[np.bool_]:

@@ -45,7 +45,7 @@ class BuildReport:
     b_factor_notes
         Why B-factors are missing, by id, for the proteins that were added or changed.
     structure_notes
-        All that the reader left out or assumed, by id, for the same proteins.
+        All that the reader or a feature set left out or assumed, by id, for the same proteins.
     table_notes
         What did not pair with the attached tables, by id, for those and for ids that no input has.
     seconds

@@ -146,7 +146,7 @@ class Update:
             failures=[*problems, *failures],
             notes=list(notes),
             b_factor_notes={p.protein_id: p.b_factor_note for p in fresh if p.b_factor_note},
-            structure_notes={p.protein_id: list(p.notes) for p in fresh if p.notes},
+            structure_notes={p.protein_id: said for p in fresh if (said := p.structure_notes)},
             table_notes=self._strays | {p.protein_id: n for p in fresh if (n := p.note(ATTACHED))},
             seconds=self._workers.seconds(),
             peak_memory=self._workers.peak_memory(),

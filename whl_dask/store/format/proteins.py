@@ -7,6 +7,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from whl_dask.features.registry import ATTACHED
+
 #: The folder of the parts that hold labels, positions and B-factors.
 BASE_FOLDER = "atoms"
 
@@ -80,6 +82,14 @@ class Protein:
     def note(self, name: str) -> str:
         """What a set said of this protein, if anything."""
         return self.sets[name].note if name in self.sets else ""
+
+    @property
+    def structure_notes(self) -> list[str]:
+        """What the reader and the sets assumed of its structure. Tables are reported apart."""
+        of_sets = (held.note for name, held in self.sets.items() if name != ATTACHED)
+        return list(
+            dict.fromkeys([*self.notes, *(n for note in of_sets for n in note.splitlines())])
+        )
 
 
 def row_starts(proteins: Sequence[Protein]) -> list[int]:

@@ -35,7 +35,7 @@ def summarise(store: StoreLike) -> dict[str, Any]:
         "feature_sets": described_sets(newest.feature_sets if newest else []),
         "missing_sets": {p.protein_id: list(p.lacking) for p in proteins if p.lacking},
         "b_factor_notes": {p.protein_id: p.b_factor_note for p in proteins if p.b_factor_note},
-        "structure_notes": {p.protein_id: list(p.notes) for p in proteins if p.notes},
+        "structure_notes": {p.protein_id: notes for p in proteins if (notes := p.structure_notes)},
         "table_notes": {p.protein_id: note for p in proteins if (note := p.note(ATTACHED))},
         "inputs": [source.model_dump() for source in inputs.sources] if inputs else [],
         "versions": [version.model_dump(mode="json", include=history) for version in versions],
