@@ -69,6 +69,7 @@ def as_trace(entry, chains):
         ("alone", {}),
         ("alone", {"weight_power": 0, "spacing": 2.3, "t1": 900, "t2": 0.01}),
         ("alone", {"weight_power": 2, "weight_offset": 0.3, "isovalue": -0.25}),
+        ("alone", {"weight_power": 2, "density_width": 4, "isovalue": -0.01, "t4": 1e4}),
         ("alone", {"spacing": 1.1, "density_width": 2.6}),
     ],
 )
@@ -178,6 +179,11 @@ def test_a_trace_has_its_own_width_even_beside_a_complete_chain(read, chains):
     ratios = (result.escape_time.values / whole.escape_time.values).reshape(2, -1)
     assert np.median(ratios, axis=1) == pytest.approx([1, 1], abs=0.25)
     assert np.median(fields(trace, "alone", trace_width=1.7).escape_time[99:]) < 5
+
+
+def test_an_alpha_carbon_that_the_file_calls_hydrogen_still_counts(read, make):
+    right, wrong = (fields(read(make.pdb(make.residue("GLY", 1, "CA", element=e)))) for e in "CH")
+    assert wrong.escape_time.item() == right.escape_time.item()
 
 
 def test_one_unfinished_residue_is_no_trace(read, make):

@@ -130,6 +130,26 @@ def test_solutions_are_orthogonal_to_the_harmonic_fields(shape, weight, boundary
     assert harmonics == sum(body.betti())
 
 
+def test_values_stay_accurate_where_the_weight_is_tiny(shape):
+    ops = shape("ball", 0.1).operators("tangential", lambda x: 50 * (x**2).sum(axis=1))
+    step, masses = ops.form(0, lambda x: 1.0 * (x[:, 1] > 0)), ops.star(0).diagonal()
+    matrix = (ops.laplacian(0) + 100 * ops.star(0)) / masses[:, None]
+    assert ops.solve(0, 100 * step, 100) == pytest.approx(
+        spsolve(matrix.tocsr(), 100 * step), abs=1e-5
+    )
+    assert np.abs(ops.diffuse(0, step, 0.01) - 0.5).max() < 0.51  # the maximum principle
+
+
+def test_a_barrier_makes_no_false_harmonic_part(shape):
+    ops = shape("disk", 0.05).operators(
+        "tangential", lambda x: 27 * np.exp(-6 * x[:, 0] ** 2) + x[:, 0]
+    )
+    form, masses = ops.centres(0)[:, 0], ops.star(0).diagonal()
+    with warnings.catch_warnings(action="error"):
+        solved = ops.solve(0, form - masses @ form / masses.sum())
+    assert abs(masses @ solved) < 1e-12 * (masses @ np.abs(solved))
+
+
 def test_a_tiny_shift_divides_the_harmonic_part(shape, weight):
     ops = shape("disk", 0.1).operators("tangential", weight)
     values, forms = ops.eigenforms(0, 2)
@@ -211,6 +231,8 @@ def test_a_tolerance_that_is_not_reached_raises(shape, monkeypatch):
         ops.solve(0, form, tolerance=1e-20)
     with pytest.raises(WhlError, match="did not reach"):  # The true time is about e⁸⁰.
         ball.escape_time([[0, 0, 0]], lambda x: 80 * (x**2).sum(axis=1))
+    with pytest.raises(WhlError, match="did not reach"):  # Rounding would cost 3e-5.
+        shape("disk", 0.01).escape_time([[0, 0]], lambda x: 26 * (x**2).sum(axis=1))
     monkeypatch.setattr(exponential, "_STEPS", 3)
     with pytest.raises(WhlError, match="diffusion did not reach"):
         ops.diffuse(0, form, 0.1)

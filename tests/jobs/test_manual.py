@@ -1,4 +1,4 @@
-"""The examples of the tutorial and of the pages on the fields, feature sets and the architecture."""
+"""The examples of the tutorial and of the other pages of the manual."""
 
 import re
 import shlex

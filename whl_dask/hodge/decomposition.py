@@ -12,14 +12,13 @@ from itertools import product
 import numpy as np
 from scipy import linalg, sparse
 
-from whl_dask.errors import ConvergenceError
 from whl_dask.hodge.boundary_potentials import wall_potentials
 from whl_dask.hodge.cells import Cells
 from whl_dask.hodge.spectrum import Spectrum, inverse_for
 from whl_dask.hodge.stars import Stars
 from whl_dask.hodge.support import Floats
 from whl_dask.hodge.topology import components
-from whl_dask.solver.general.conjugate_gradients import conjugate_gradients
+from whl_dask.solver.general.multigrid import solve_definite
 
 _DISTINCT = 1e-8  # a field that adds less than this share to a space is lost in rounding
 
@@ -100,16 +99,14 @@ class Decomposition:
         matrix, flat = sparse.csr_array(space.T @ space), np.zeros(space.shape[1])
         inverse = inverse_for(self._cells, matrix, lambda: (flat, flat))
 
-        def project(columns: Floats) -> Floats:
-            right = space.T @ columns
-            solution, is_done = conjugate_gradients(matrix.__matmul__, inverse, right, 1e-13)
-            if not is_done:
-                raise ConvergenceError("conjugate gradients did not converge")
-            return np.asarray(space @ solution)
+        def project(column: Floats) -> Floats:
+            return np.asarray(space @ solve_definite(matrix, inverse, space.T @ column))
 
         added = extra / (np.linalg.norm(extra, axis=0) + 1e-300)
         for least in (_DISTINCT, 0.5):  # twice, since the first can cancel nearly everything
-            added, sizes, _ = linalg.svd(added - project(added), full_matrices=False)
+            for column in added.T:
+                column -= project(column)
+            added, sizes, _ = linalg.svd(added, full_matrices=False)
             added = added[:, sizes > least]
         if added.shape != extra.shape:
             warnings.warn(
@@ -117,4 +114,4 @@ class Decomposition:
                 "the grid, or the weight is too steep",
                 stacklevel=5,
             )
-        return project(field[:, None])[:, 0], added @ (added.T @ field)
+        return project(field), added @ (added.T @ field)

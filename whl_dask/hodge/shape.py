@@ -126,9 +126,8 @@ class Manifold:
                 f"points must have shape (n, {self.dimension}), not {places.shape}"
             )
         diffusion = Diffusion(Spectrum(cells, Stars(cells, weight, "hodge"), cells.differential), 0)
-        ones = np.ones((len(cells.keys(0)), 1))
-        times = diffusion.solve(ones, 0.0, checks.tolerance(tolerance), pointwise=True)
-        return np.asarray(interpolation(cells, places) @ times[:, 0])
+        times = diffusion.escape_times(checks.tolerance(tolerance))
+        return np.asarray(interpolation(cells, places) @ times)
 
     def decompose(
         self, field: Function | ArrayLike, weight: Function | None = None

@@ -32,7 +32,7 @@ class Outside(NamedTuple):
 
 def betti_numbers(support: NormalSupport) -> tuple[int, ...]:
     """(β₀, …, β_m). Components and cavities are counted, and Euler's formula gives the loops."""
-    top, pieces = support.dimension, int(_bodies(support).max()) + 1
+    top, pieces = support.dimension, int(bodies_of(support).max()) + 1
     euler = sum((-1) ** degree * len(support.cells(top - degree)) for degree in range(top + 1))
     if top == 2:
         return pieces, pieces - euler, 0
@@ -51,7 +51,7 @@ def outside_of(support: NormalSupport) -> Outside:
 
     # Regions and the bodies that they touch form a forest. Each tree's root is the region with
     # its lowest vertex, and the other regions are enclosed.
-    bodies, count, links = _bodies(support), regions.max() + 1, []
+    bodies, count, links = bodies_of(support), regions.max() + 1, []
     for move in support.lattice.steps(support.dimension) @ strides:
         places, found = find(support.cells(support.dimension), vertices + move)
         links.append([regions[found], count + bodies[places[found]]])
@@ -60,7 +60,7 @@ def outside_of(support: NormalSupport) -> Outside:
     return Outside(vertices, regions, np.delete(np.arange(count), roots))
 
 
-def _bodies(support: NormalSupport) -> Keys:
+def bodies_of(support: NormalSupport) -> Keys:
     """The connected component of each m-cell."""
     incidence = support.differential(support.dimension - 1).tocsc()
     return components(incidence.indices.reshape(-1, 2).T, incidence.shape[0])

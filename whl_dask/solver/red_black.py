@@ -25,9 +25,10 @@ _REFINEMENTS = 5
 class Stencil:
     """The matrix, from the ``neighbours`` of shape (2, n, 6) and a ``diagonal`` of shape (2, n)."""
 
-    def __init__(self, neighbours: Neighbours, diagonal: Singles) -> None:
-        self._neighbours, self._diagonal = neighbours, diagonal
-        self._inverse = np.reciprocal(diagonal)
+    def __init__(self, neighbours: Neighbours, diagonal: Floats) -> None:
+        self._neighbours, self._exact = neighbours, diagonal
+        self._diagonal = diagonal.astype(np.float32)
+        self._inverse = np.reciprocal(self._diagonal)
 
     def iterate(self, right: Singles, limits: Singles) -> Singles:
         """Solve in float32, until no entry of the updated residual is larger than its limit."""
@@ -47,7 +48,7 @@ class Stencil:
         limits = right * np.float32(tolerance)
         for _ in range(_REFINEMENTS):
             solution += self.iterate(residual, limits * np.float32(0.9))
-            _residual(self._neighbours, self._diagonal, right, solution, residual)
+            _residual(self._neighbours, self._exact, right, solution, residual)
             if (np.abs(residual) <= limits).all():
                 return solution
         raise ConvergenceError(f"the escape time did not reach the tolerance {tolerance:g}")
@@ -123,7 +124,7 @@ def _iterate(
 
 @kernel
 def _residual(
-    neighbours: Neighbours, diagonal: Singles, right: Singles, solution: Floats, residual: Singles
+    neighbours: Neighbours, diagonal: Floats, right: Singles, solution: Floats, residual: Singles
 ) -> None:
     for colour in range(2):
         own, other, around = solution[colour], solution[1 - colour], neighbours[colour]

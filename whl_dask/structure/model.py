@@ -154,6 +154,9 @@ class Structure:
         ):
             raise ParameterError(f"reach must be a distance in ångström, not {reach!r}")
         is_water, is_hydrogen = self.atoms.kind == WATER, np.isin(self.atoms.element, ("H", "D"))
+        is_hydrogen &= (self.atoms.name != "CA") | (
+            self.atoms.residue < 0
+        )  # whatever the file says
         own = self.atoms[(waters | ~is_water) & (hydrogens | ~is_hydrogen)]
         if context == "alone":
             return own

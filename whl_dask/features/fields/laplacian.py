@@ -58,7 +58,7 @@ class Laplacian:
             self._numbers[places] = np.arange(len(places), dtype=np.uint32)
             roots[: len(places)] = (values[places] + offset) ** power
         self._neighbours = np.full((2, size, 6), size - 1, np.uint32)
-        self._diagonal = np.ones((2, size), np.float32)
+        self._diagonal = np.ones((2, size))
         grid = values, self._numbers, self._density.adjacent()
         boundary = np.float32(threshold), np.float32((threshold + offset) ** power)
         for colour, places in enumerate(colours):
@@ -119,12 +119,12 @@ def _link(
     roots: Singles,
     other_roots: Singles,
     neighbours: Neighbours,
-    diagonal: Singles,
+    diagonal: Floats,
 ) -> None:
     """Fill in the neighbours and the diagonal of the inside vertices of one colour."""
     for i in range(len(places)):
         brick, within = places[i] // VOLUME, places[i] % VOLUME
-        own, entry = values[places[i]], np.float32(0)
+        own, entry = values[places[i]], 0.0
         depth = own - threshold
         for side in range(6):
             stride = SIDE * LANES if side < 2 else LANES if side < 4 else 1
@@ -135,7 +135,5 @@ def _link(
             neighbours[i, side] = numbers[np.uint64(place)]
             other = values[np.uint64(place)]
             cut = boundary_root * min((own - other) / depth, np.float32(1 / NUDGE))
-            entry += other_roots[neighbours[i, side]] + (
-                cut if other < threshold else np.float32(0)
-            )
+            entry += other_roots[neighbours[i, side]] + (cut if other < threshold else 0.0)
         diagonal[i] = entry / roots[i]

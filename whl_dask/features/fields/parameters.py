@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from numbers import Real
+from typing import cast
 
 from whl_dask.errors import ParameterError
 
@@ -16,9 +17,9 @@ _RANGES = {
     "trace_width": (0.25, 10),
     "isovalue": (-0.99, -0.001),
     "weight_offset": (0, 1000),
-    "weight_power": (0, 4),
+    "weight_power": (0, 2),
     "reach": (0, 1000),
-} | dict.fromkeys(TIMES, (1e-3, 1e6))
+} | dict.fromkeys(TIMES, (1e-3, 1e4))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +60,7 @@ class FieldParameters:
             if (
                 isinstance(value, bool)
                 or not isinstance(value, Real)
-                or not low <= float(value) <= high
+                or not low <= cast(float, value) <= high
             ):
                 raise ParameterError(f"{name} must be a number from {low} to {high}, not {value!r}")
             # Equal settings must serialise, and so hash, alike: 1 and 1.0 are one spacing.

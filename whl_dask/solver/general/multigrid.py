@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from whl_dask.errors import ConvergenceError
 
@@ -145,3 +145,19 @@ def _largest(apply: Callable[[Singles], Singles], size: int) -> float:
     for _ in range(20):
         vector = apply(vector / np.linalg.norm(vector))
     return 1.1 * float(np.linalg.norm(vector))
+
+
+def solve_definite(matrix: sparse.csr_array, inverse: Inverse, right: Block) -> Block:
+    """Solve for one vector by preconditioned conjugate gradients, nearly to rounding."""
+    scale = matrix.diagonal() ** -0.5
+    operator, guide = (
+        LinearOperator(matrix.shape, apply, dtype=float)
+        for apply in (
+            lambda x: scale * (matrix @ (scale * x)),
+            lambda x: inverse((x / scale)[:, None])[:, 0] / scale,
+        )
+    )
+    solution, failed = cg(operator, scale * right, rtol=1e-13, maxiter=500, M=guide)
+    if failed:
+        raise ConvergenceError("conjugate gradients did not converge")
+    return np.asarray(scale * solution)
