@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from other_readers import DEMO, as_mmcif, as_pdb, demo_entry, demo_text
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from whl_dask import fields, hodge, read_structure
@@ -100,6 +101,16 @@ def test_random_atoms_of_mixed_widths_anywhere_on_the_grid(seed):
     assert tuned.escape_time(tuned.probe(atoms)) == pytest.approx(escape, rel=1e-3)
     times = np.array([1.5, 6, 25, 65])
     assert tuned.heat_content(tuned.probe(atoms), times) == pytest.approx(heat, abs=5e-4)
+
+
+def test_the_density_of_the_backbone_is_a_plain_sum(monkeypatch):
+    monkeypatch.setattr("whl_dask.features.fields.density._BATCH", 50)
+    atoms = read_structure(PTI).atoms_in("crystal")
+    main = atoms[(atoms.copy == 0) & (atoms.residue >= 0)]
+    main = main[np.isin(main.name, ["N", "CA", "C", "O", "OXT"])]
+    sums = np.exp(-cdist(main.positions, atoms.positions, "sqeuclidean") / 1.7**2).sum(axis=1)
+    result = fields(PTI, variables="density_backbone").density_backbone
+    assert result.values == pytest.approx(pd.Series(sums).groupby(main.residue).mean(), abs=1e-4)
 
 
 def test_the_reference_values(data):

@@ -8,6 +8,7 @@ from other_readers import as_mmcif, demo_entry
 from whl_dask import fields, read_protein
 
 NAMES = ("escape_time", "escape_time_side_chain", "heat_content", "heat_content_side_chain")
+NAMES += ("density_backbone",)
 
 
 def test_the_store_holds_what_the_function_gives(site):

@@ -38,8 +38,8 @@ def fields(
         Which other copies surround the structure. By default, those of the crystal if the file has
         one and no chains are chosen, and otherwise none.
     variables
-        Any of ``escape_time``, ``escape_time_side_chain``, ``heat_content`` and
-        ``heat_content_side_chain``, or ``"all"``. The heat content takes several times as long.
+        Any of ``escape_time``, ``escape_time_side_chain``, ``heat_content``,
+        ``heat_content_side_chain`` and ``density_backbone``, or ``"all"``.
     chains
         For a file: keep only these chains.
     **parameters

@@ -19,6 +19,7 @@ VARIABLES = {
     "escape_time_side_chain": Variable(f"{_ESCAPE}, {_SIDE}", "angstrom^2", shape=()),
     "heat_content": Variable(f"{_HEAT}, {_ALPHA}", "1", labels=TIMES, dimension="time"),
     "heat_content_side_chain": Variable(f"{_HEAT}, {_SIDE}", "1", labels=TIMES, dimension="time"),
+    "density_backbone": Variable("Mean of the density ρ at the backbone's atoms", "1", shape=()),
 }
 
 #: What the names of the stored variables end with, and what that means.

@@ -1,10 +1,11 @@
-"""A sum of Gaussians in float32, kept in small bricks of the grid around their centres."""
+"""The density: a sum of Gaussians, on small bricks of the grid around them or at any points."""
 
 import math
 from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from whl_dask.errors import ParameterError
 from whl_dask.hodge.gaussians import check_size
@@ -23,6 +24,19 @@ VOLUME = SIDE * SIDE * LANES
 # A Gaussian is cut off below this share of the threshold. It must be this small, because a single
 # vertex that falls outside is a cavity, and changes the escape times around it.
 _NEGLIGIBLE = 2e-6
+_CUTOFF = 3.5  # widths; at an atom, where ρ is 1 or more, the rest adds less than 1e-4
+_BATCH = 10_000  # points
+
+
+def density_at(points: Floats, centres: Floats, widths: Floats) -> Floats:
+    """ρ at some of the atoms, with no grid."""
+    tree, sums = KDTree(centres, balanced_tree=False), []
+    for some in np.split(points, range(_BATCH, len(points), _BATCH)):
+        near = KDTree(some, balanced_tree=False)
+        pairs = near.sparse_distance_matrix(tree, _CUTOFF * widths.max(), output_type="ndarray")
+        terms = np.exp(-np.square(pairs["v"] / widths[pairs["j"]]))
+        sums.append(np.bincount(pairs["i"], terms, len(some)))
+    return np.concatenate(sums, dtype=float)
 
 
 class Density:

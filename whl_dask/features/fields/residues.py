@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from whl_dask.features.fields.density import Floats
+from whl_dask.features.fields.density import Floats, density_at
 from whl_dask.features.fields.laplacian import Laplacian
 from whl_dask.features.fields.parameters import TIMES, FieldParameters
 from whl_dask.structure.atoms import Atoms
@@ -24,28 +24,43 @@ def residue_fields(
     atoms, count = structure.atoms_in(context, parameters.reach), len(structure.positions)
     is_trace = _traces(structure)[atoms.source]
     widths = np.where(is_trace, parameters.trace_width, parameters.density_width)
-    laplacian = Laplacian(atoms.positions, widths, parameters)
+    columns = {}
+    if "density_backbone" in names:
+        main = _own_rows(atoms, in_backbone=True)
+        values = density_at(atoms.positions[main], atoms.positions, widths)
+        columns["density_backbone"] = _means(values, atoms.residue[main], np.zeros(count))
+    if solved := set(names) - columns.keys():
+        laplacian = Laplacian(atoms.positions, widths, parameters)
+        columns |= _solved(laplacian, structure.positions, atoms, solved, parameters)
+    note = (
+        "Some or all residues are only a Cα trace, so the fields give those atoms a width of "
+        f"{parameters.trace_width:g} Å, and only approximate the values of complete residues."
+    )
+    return columns, [note] if is_trace.any() else []
 
-    side = _side_chains(atoms) if any("side_chain" in name for name in names) else slice(0)
-    probe = laplacian.probe(np.concatenate([structure.positions, atoms.positions[side]]))
-    fields = {}
+
+def _solved(
+    laplacian: Laplacian,
+    alphas: Floats,
+    atoms: Atoms,
+    names: Collection[str],
+    parameters: FieldParameters,
+) -> dict[str, Floats]:
+    has_sides = any(name.endswith("_side_chain") for name in names)
+    side = _own_rows(atoms, in_backbone=False) if has_sides else np.empty(0, np.intp)
+    probe, fields = laplacian.probe(np.concatenate([alphas, atoms.positions[side]])), {}
     if any(name.startswith("escape_time") for name in names):
         fields["escape_time"] = laplacian.escape_time(probe)
     if any(name.startswith("heat_content") for name in names):
         times = np.array([getattr(parameters, name) for name in TIMES])
         fields["heat_content"] = laplacian.heat_content(probe, times)
 
-    columns = {name: values[:count] for name, values in fields.items()}
+    columns = {}
     for name, values in fields.items():
-        if f"{name}_side_chain" in names:
-            columns[f"{name}_side_chain"] = _means(
-                values[count:], atoms.residue[side], columns[name]
-            )
-    note = (
-        "Some or all residues are only a Cα trace, so the fields give those atoms a width of "
-        f"{parameters.trace_width:g} Å, and only approximate the values of complete residues."
-    )
-    return columns, [note] if is_trace.any() else []
+        columns[name], of_sides = np.split(values, [len(alphas)])
+        if has_sides:
+            columns[f"{name}_side_chain"] = _means(of_sides, atoms.residue[side], columns[name])
+    return columns
 
 
 def _traces(structure: Structure) -> NDArray[np.bool_]:
@@ -65,9 +80,9 @@ def _traces(structure: Structure) -> NDArray[np.bool_]:
     return np.asarray((is_trace & is_bare)[atoms.residue] & (atoms.name == "CA"))
 
 
-def _side_chains(atoms: Atoms) -> NDArray[np.intp]:
+def _own_rows(atoms: Atoms, in_backbone: bool) -> NDArray[np.intp]:
     rows = np.flatnonzero((atoms.copy == 0) & (atoms.residue >= 0))
-    return rows[~np.isin(atoms.name[rows], _BACKBONE)]
+    return np.asarray(rows[np.isin(atoms.name[rows], _BACKBONE) == in_backbone])
 
 
 def _means(values: Floats, residues: NDArray[np.intp], otherwise: Floats) -> Floats:
