@@ -92,7 +92,7 @@ def sizes():
         *("Everything: seconds", "ms per residue", "Peak MiB", "Escape time: times quicker"),
     )
     with tempfile.TemporaryDirectory() as folder:
-        blocks = {Path(folder, "a.cif"): (3, 1, 1), Path(folder, "b.cif"): (4, 3, 2)}
+        blocks = {Path(folder, "a.cif"): (2, 1, 1), Path(folder, "b.cif"): (4, 3, 2)}
         for path, cells in blocks.items():
             write_block(path, cells)
         for path in (next(data().glob(SMALL)), *blocks):
