@@ -16,10 +16,10 @@ from whl_dask.features.contract import FeatureSet
 #: numerical code only when it computes.
 BUILT_IN = {
     "whl": "whl_dask.features.whl.definition:WHL",
-    "fields": "whl_dask.features.fields.definition:FIELDS",
     "extras": "whl_dask.features.extras.definition:EXTRAS",
     "geometry": "whl_dask.features.geometry.definition:GEOMETRY",
     "tables": "whl_dask.features.tables.definition:TABLES",
+    "fields": "whl_dask.features.fields.definition:FIELDS",
 }
 
 #: What a new store gets unless it is told otherwise.
