@@ -40,9 +40,9 @@ def number(name: str, value: object, positive: bool = False) -> float:
 
 def tolerance(value: object) -> float:
     """``value``, if it is a relative tolerance."""
-    if not number("tolerance", value, positive=True) < 1:
+    if (checked := number("tolerance", value, positive=True)) >= 1:
         raise ParameterError(f"tolerance must be less than 1, not {value!r}")
-    return number("tolerance", value)
+    return checked
 
 
 def listed(value: object) -> list[Any]:

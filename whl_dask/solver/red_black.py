@@ -1,4 +1,4 @@
-"""Linear systems of the seven-point stencil: (d + shift) xᵢ − Σ xⱼ over the neighbours j = bᵢ.
+"""Linear systems of the seven-point stencil: dᵢ xᵢ − Σ xⱼ over the neighbours j = bᵢ.
 
 The vertices are coloured like a chessboard, so each has neighbours of the other colour only. The
 red unknowns are eliminated, and conjugate gradients run on the black ones with the diagonal as the

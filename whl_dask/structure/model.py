@@ -154,9 +154,8 @@ class Structure:
         ):
             raise ParameterError(f"reach must be a distance in ångström, not {reach!r}")
         is_water, is_hydrogen = self.atoms.kind == WATER, np.isin(self.atoms.element, ("H", "D"))
-        is_hydrogen &= (self.atoms.name != "CA") | (
-            self.atoms.residue < 0
-        )  # whatever the file says
+        # A residue's Cα is no hydrogen, whatever its element column says.
+        is_hydrogen &= (self.atoms.name != "CA") | (self.atoms.residue < 0)
         own = self.atoms[(waters | ~is_water) & (hydrogens | ~is_hydrogen)]
         if context == "alone":
             return own

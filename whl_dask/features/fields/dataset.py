@@ -10,7 +10,7 @@ import xarray as xr
 
 from whl_dask.errors import ParameterError
 from whl_dask.features.aspects import ASPECTS
-from whl_dask.features.fields.definition import VARIABLES
+from whl_dask.features.fields.definition import FIELDS, VARIABLES
 from whl_dask.features.fields.parameters import TIMES, FieldParameters
 from whl_dask.features.fields.residues import residue_fields
 from whl_dask.structure.io.reading import read_structure
@@ -68,11 +68,7 @@ def fields(
     True
     """
     names = _variables(variables)
-    known = asdict(FieldParameters())
-    if unknown := [name for name in parameters if name not in known]:
-        raise ParameterError(
-            f"the fields have no parameter {unknown[0]!r}; theirs are {', '.join(known)}"
-        )
+    FIELDS.using(**parameters)  # refuses a name that is no parameter
     constants = FieldParameters(**parameters)
     if isinstance(path, str | os.PathLike):
         structure = read_structure(os.path.expanduser(path), chains)

@@ -4,7 +4,6 @@ import math
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from whl_dask.errors import ParameterError
@@ -12,9 +11,7 @@ from whl_dask.hodge.gaussians import check_size
 from whl_dask.hodge.lattice import Keys, Lattice, distinct, find
 from whl_dask.solver.kernels.simd import LANES, exp2, kernel, load, splat, store
 from whl_dask.solver.kernels.tiles import aligned
-
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
+from whl_dask.solver.red_black import Floats, Singles
 
 #: A brick has so many vertices along x and y, and one vector of them along z.
 SIDE = 8
@@ -61,12 +58,13 @@ class Density:
         self._lattice = Lattice.around(np.array([first.min(axis=1), first.max(axis=1) + spans]))
         moves = 2 * np.array(list(product(*map(range, spans)))) @ self._lattice.strides
         corners, home = np.unique(self._lattice.vertex_keys(first.T), return_inverse=True)
-        self._bricks = distinct(corners[:, None] + moves)
+        reached = corners[:, None] + moves
+        self._bricks = distinct(reached)
         check_size(len(self._bricks) * VOLUME, spacing)
 
         self.values = aligned(((len(self._bricks) + 1) * VOLUME,))
         self.values.fill(0)
-        table = VOLUME * self._places(corners[:, None] + moves).reshape(-1, *spans)
+        table = VOLUME * self._places(reached).reshape(-1, *spans)
         low, factors = first * BRICK[:, None], np.empty((2, spans[0] * LANES), np.float32)
         atoms = axes - low, starts - low, counts, -math.log2(math.e) / widths**2, home
         scratch = np.arange(LANES, dtype=np.float32), factors, np.empty(counts.max(), np.int64)

@@ -16,13 +16,13 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from whl_dask.features.fields.density import SIDE, VOLUME, Density, Floats, Singles
+from whl_dask.features.fields.density import SIDE, VOLUME, Density
 from whl_dask.features.fields.parameters import FieldParameters
 from whl_dask.hodge.lattice import Keys
 from whl_dask.hodge.sampling import NUDGE
 from whl_dask.solver.general.exponential import Vector, exponential, time_groups
 from whl_dask.solver.kernels.simd import LANES, denormals_flushed, kernel
-from whl_dask.solver.red_black import Neighbours, Stencil
+from whl_dask.solver.red_black import Floats, Neighbours, Singles, Stencil
 
 Numbers = NDArray[np.uint32]
 #: Takes x on the grid to u at some points.

@@ -5,9 +5,10 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from whl_dask.features.fields.density import Floats, density_at
+from whl_dask.features.fields.density import density_at
 from whl_dask.features.fields.laplacian import Laplacian
 from whl_dask.features.fields.parameters import TIMES, FieldParameters
+from whl_dask.hodge.support import Floats
 from whl_dask.structure.atoms import Atoms
 from whl_dask.structure.model import Structure
 
@@ -66,18 +67,16 @@ def _solved(
 def _traces(structure: Structure) -> NDArray[np.bool_]:
     """For each atom, whether it is a Cα that has to stand for its whole residue.
 
-    That takes a residue with neither N nor C, and a neighbour like it in the chain. A lone one,
-    such as the last of a chain whose density fades, counts as it is.
+    That takes a residue with neither N nor C, next to another like it or by itself in the file. One
+    among complete residues, such as the last of a chain whose density fades, counts as it is.
     """
     atoms = structure.atoms
-    is_bare = np.ones(len(structure.positions) + 1, dtype=bool)
-    is_bare[atoms.residue[(atoms.name == "N") | (atoms.name == "C")]] = False
-    is_bare[-1] = False  # for the atoms that are in no residue
-    if not is_bare.any():
-        return np.zeros(len(atoms), dtype=bool)
-    pairs = is_bare[:-2] & is_bare[1:-1]
-    is_trace = np.r_[pairs, False, False] | np.r_[False, pairs, False] | is_bare[:-1].all()
-    return np.asarray((is_trace & is_bare)[atoms.residue] & (atoms.name == "CA"))
+    in_residue = atoms.residue >= 0
+    is_bare = np.ones(len(structure.positions), dtype=bool)
+    is_bare[atoms.residue[in_residue & ((atoms.name == "N") | (atoms.name == "C"))]] = False
+    pairs = is_bare[:-1] & is_bare[1:]
+    is_trace = np.append(pairs, False) | np.append(False, pairs) | is_bare.all()
+    return np.asarray(is_trace[atoms.residue] & in_residue & (atoms.name == "CA"))
 
 
 def _own_rows(atoms: Atoms, in_backbone: bool) -> NDArray[np.intp]:
