@@ -20,6 +20,7 @@ BUILT_IN = {
     "geometry": "whl_dask.features.geometry.definition:GEOMETRY",
     "tables": "whl_dask.features.tables.definition:TABLES",
     "fields": "whl_dask.features.fields.definition:FIELDS",
+    "residue_graph": "whl_dask.features.graph.definition:GRAPH",
 }
 
 #: What a new store gets unless it is told otherwise.

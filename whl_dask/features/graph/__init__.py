@@ -1,0 +1,1 @@
+"""The feature set ``residue_graph``: each residue's conformation, neighbours and packing."""
