@@ -16,6 +16,7 @@ from whl_dask.cli.common import (
     tell_some,
 )
 from whl_dask.cli.export import version_option
+from whl_dask.cli.train import network_options
 from whl_dask.learn.settings import LEVELS, MODELS, ROWS, Settings
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ _ADVICE = {
     type=click.Choice(MODELS),
     default=Settings.model,
     help="gbr is the paper's gradient boosting, ranked a quicker program for it, and hist for a "
-    "quick look. predictor is what `train` fits. The others are baselines.",
+    "quick look. predictor and network are what `train` fits. The others are baselines.",
 )
 @click.option("--folds", default=Settings.folds, metavar="N", help="Number of folds.")
 @click.option("--seed", default=Settings.seed, metavar="S", help="Seed of the split and the model.")
@@ -76,6 +77,7 @@ _ADVICE = {
     metavar="FILE",
     help="CSV of protein_id and cluster: keep each cluster in one fold.",
 )
+@network_options
 @version_option
 @cluster_options
 @json_option
@@ -139,10 +141,12 @@ def print_scores(result: "Result", *, advise: bool = True) -> None:
     plan, scores = result.plan, result.scores
     settings, split = plan.settings, plan.split
     modes = "" if settings.modes is None else f"{counted(settings.modes, 'mode')}, "
+    label = "" if settings.label == "b_factor" else f"label {one_line(settings.label)}, "
     size = f"{counted(split.proteins, 'protein')}, {counted(split.rows.size, 'atom')}"
     click.echo(f"Version {plan.version} of {one_line(plan.store)}: {size}.")
     if split.unlabelled:
-        click.echo(f"Left out: {counted(split.unlabelled, 'atom')} without a B-factor.")
+        lacking = "a B-factor" if settings.label == "b_factor" else one_line(settings.label)
+        click.echo(f"Left out: {counted(split.unlabelled, 'atom')} without {lacking}.")
     if settings.rows == "paired":
         click.echo("Only the atoms that pair with the attached tables take part.")
     if plan.clusters:
@@ -151,7 +155,7 @@ def print_scores(result: "Result", *, advise: bool = True) -> None:
         click.echo(f"Reused: {counted(result.folds_reused, 'fold')} of an earlier run.")
     click.echo(
         f"{settings.folds} folds at {settings.level} level; features {settings.features}, "
-        f"{modes}model {settings.model}, seed {settings.seed}.\n"
+        f"{modes}model {settings.model}, {label}seed {settings.seed}.\n"
     )
 
     folds = sum(pcc is not None for pcc in scores.pcc_folds)

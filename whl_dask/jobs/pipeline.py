@@ -1,4 +1,4 @@
-"""Run a pipeline: fetch what it lists, bring its store up to date, then cross-validate it."""
+"""Run a pipeline: fetch what it lists, bring its store up to date, cross-validate it, and train."""
 
 import os
 from dataclasses import dataclass, replace
@@ -34,7 +34,9 @@ from whl_dask.jobs.pipeline_fetch import (
     with_fetched,
 )
 from whl_dask.jobs.pipeline_file import Pipeline, key_name, load_pipeline
+from whl_dask.jobs.train import TrainReport, model_target, train
 from whl_dask.learn.clusters import read_clusters
+from whl_dask.learn.network.recipe import require_torch
 from whl_dask.learn.settings import FEATURE_SETS, REGRESSORS
 from whl_dask.learn.unions import feature_groups
 from whl_dask.store.format import catalog
@@ -60,17 +62,21 @@ class PipelineReport:
     fetch
         What was downloaded, or None if the pipeline has `paths`. Its failures and notes are also
         in `update`.
+    train, train_failure
+        The model that was written, or one line on why none was. Both are None without ``[train]``.
     """
 
     update: BuildReport
     cv: list[Result]
     cv_failures: list[str]
     fetch: FetchReport | None = None
+    train: TrainReport | None = None
+    train_failure: str | None = None
 
     @property
     def ok(self) -> bool:
-        """Whether every protein and every cross-validation finished."""
-        return not (self.update.failed or self.cv_failures)
+        """Whether every protein, every cross-validation and any training finished."""
+        return not (self.update.failed or self.cv_failures or self.train_failure)
 
 
 def check_pipeline(pipeline: Pipeline) -> RecordedInputs:
@@ -125,12 +131,26 @@ def _checked(pipeline: Pipeline) -> tuple[Choice, RecordedInputs]:
                     f"{key_name(['cv', number, 'modes'])} is {job.modes}, "
                     f"but the store has {modes} modes"
                 )
+        _check_training(pipeline, location)
         if pipeline.fetch_into:
             check_fetch(pipeline)
         else:
             require_folders(inputs)
             _check_new_entries(pipeline, before.sources if before else [])
     return choice, inputs
+
+
+def _check_training(pipeline: Pipeline, location: Location) -> None:
+    keys = pipeline.train or {}
+    if "network" in (keys.get("model"), *(job.model for job in pipeline.cv)):
+        require_torch()
+    if "clusters" in keys:
+        read_clusters(keys["clusters"], ())
+    try:
+        if keys:
+            model_target(keys["out"], location, pipeline.path, keys.get("clusters", ""))
+    except ParameterError as error:
+        raise InputError(f"train.out: {error}") from None
 
 
 def _check_names(key: str, features: str, choice: Choice) -> None:
@@ -196,7 +216,15 @@ def run_pipeline(
             failures.append(f"{pipeline.path}: {name}: {error}")
         else:
             results.append(cross_validate(plan, client=client, progress=_of_job(name, progress)))
-    return PipelineReport(update, results, failures, fetched)
+    report = PipelineReport(update, results, failures, fetched)
+    if pipeline.train is None or not update.version:
+        return report
+    cluster = client if pipeline.train.get("model") == "network" else None
+    try:
+        keys = pipeline.train | {"version": update.version, "client": cluster, "progress": progress}
+        return replace(report, train=train(pipeline.store, **keys))
+    except (InputError, ParameterError) as error:
+        return replace(report, train_failure=f"{pipeline.path}: train: {error}")
 
 
 def _update(

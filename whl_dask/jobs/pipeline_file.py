@@ -23,6 +23,7 @@ from whl_dask.jobs.pipeline_model import (
     SOURCES,
     CvSection,
     PipelineFile,
+    TrainSection,
     pipeline_schema,
 )
 from whl_dask.learn.settings import Settings
@@ -43,6 +44,7 @@ class Pipeline:
     `parameters` has only those that the file gives, and `ids` holds what ``ids_file`` lists.
     `cv` has one entry for each seed and number of modes, and `cv_sections` the section of each.
     `fetch_into` is None unless the ids are to be downloaded, and is then the only one of `paths`.
+    `train` has the arguments of `train` that the file gives.
     """
 
     path: Path
@@ -62,6 +64,7 @@ class Pipeline:
     quick: bool = False
     fetch_into: str | None = None
     b_column: str = "auto"
+    train: dict[str, Any] | None = None
 
 
 def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
@@ -107,6 +110,7 @@ def load_pipeline(path: str | os.PathLike[str]) -> Pipeline:
             parameters=model.parameters.model_dump(exclude_unset=True),
             workers=model.cluster.workers,
             scheduler=model.cluster.scheduler,
+            train=_training(model.train, resolve) if model.train else None,
             cv=[settings for repeats in jobs for settings in repeats],
             cv_sections=[number for number, repeats in enumerate(jobs) for _ in repeats],
         )
@@ -132,6 +136,13 @@ def _repeats(number: int, job: CvSection, resolve: Callable[[str], str]) -> list
         return [replace(Settings(**keys), seed=seed, modes=modes) for seed, modes in repeats]
     except ParameterError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def _training(section: TrainSection, resolve: Callable[[str], str]) -> dict[str, Any]:
+    keys = section.model_dump(exclude_unset=True)
+    if section.model != "network" and (own := keys.keys() - {"out", "model", "seed", "spectra"}):
+        raise InputError(f'train.{min(own)} is for train.model = "network" only')
+    return keys | {name: resolve(keys[name]) for name in ("out", "clusters") if name in keys}
 
 
 def _parse(raw: bytes) -> dict[str, Any]:

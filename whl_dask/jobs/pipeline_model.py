@@ -108,7 +108,27 @@ else:
         folds=Annotated[int, Field(ge=2)],
         seed=Seed,
         rows=Literal[ROWS],
+        label=Text,
+        epochs=Count | None,
     )
+
+
+class TrainSection(Section):
+    """A model to train once the cross-validations are done, with the options of `whl-dask train`."""
+
+    out: Text
+    """The model's file."""
+    model: Literal["predictor", "network"] = "predictor"
+    """The small predictor, or the graph network, which alone takes the keys after `spectra`."""
+    seed: Seed = 0
+    spectra: bool = True
+    """Whether the predictor tries the spectra as inputs."""
+    label: Text = "b_factor"
+    """The variable to learn."""
+    clusters: Text | None = None
+    """A CSV file of protein_id and cluster."""
+    folds: Annotated[int, Field(ge=2)] | None = None
+    epochs: Count | None = None
 
 
 class PipelineFile(Section):
@@ -125,6 +145,7 @@ class PipelineFile(Section):
     cluster: ClusterSection = Field(default_factory=ClusterSection)
     cv: list[CvSection] = Field(default_factory=list)
     """The cross-validations to run, in order, once the store is up to date."""
+    train: TrainSection | None = None
 
 
 class _ForToml(GenerateJsonSchema):

@@ -67,15 +67,15 @@ def require_full_atoms(features: xr.Dataset, name: str, location: Location) -> N
         )
 
 
-def failed_sets(features: xr.Dataset, proteins: xr.Dataset) -> Iterator[str]:
+def failed_sets(features: xr.Dataset, proteins: xr.Dataset, fate: str) -> Iterator[str]:
     """A sentence for each set of the chosen variables that some proteins have no values of."""
     lacking = proteins["missing_sets"].to_numpy() if "missing_sets" in proteins else ()
     counts = Counter(name for names in lacking for name in names.split())
     for name, described in _sets(features).items():
         if counts[name] and any(variable in features for variable in described["variables"]):
             yield (
-                f"The feature set {name!r} failed for {counts[name]:,} of the proteins, which take "
-                "part with fill values. `whl-dask info` names them"
+                f"The feature set {name!r} failed for {counts[name]:,} of the proteins, which "
+                f"{fate}. `whl-dask info` names them"
             )
 
 

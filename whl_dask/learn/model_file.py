@@ -1,27 +1,31 @@
-"""A predictor as JSON, plain or gzipped. Loading one runs no code."""
+"""A model as JSON, plain or gzipped. Loading one runs no code."""
 
 import gzip
 import json
 import os
 from pathlib import Path
+from typing import TypeAlias
 
 from pydantic import ValidationError
 
-from whl_dask.errors import InputError
+from whl_dask.errors import InputError, ParameterError
 from whl_dask.features.whl.parameters import Parameters
 from whl_dask.files.text import decode, naming, read_bytes
+from whl_dask.learn.network.model import NETWORK_FORMAT, Network
 from whl_dask.learn.predictor import MODEL_FORMAT, Predictor
+
+Model: TypeAlias = Predictor | Network
 
 SHIPPED = Path(__file__).with_name("flexibility.json.gz")
 
 
-def encode_model(model: Predictor, *, compress: bool) -> bytes:
+def encode_model(model: Model, *, compress: bool) -> bytes:
     """The content of a model's file."""
     text = model.model_dump_json().encode() + b"\n"
     return gzip.compress(text, mtime=0) if compress else text
 
 
-def load_model(path: str | os.PathLike[str] | None = None) -> Predictor:
+def load_model(path: str | os.PathLike[str] | None = None) -> Model:
     """Read a model; by default the one that comes with the package."""
     file = Path(os.path.expanduser(SHIPPED if path is None else path))
     with naming(file):
@@ -32,18 +36,22 @@ def load_model(path: str | os.PathLike[str] | None = None) -> Predictor:
             raise InputError("this is not a whl-dask model, or it is cut off") from None
         if not isinstance(document, dict) or document.get("format") != "whl-dask-model":
             raise InputError("this is not a whl-dask model")
-        if (version := document.get("format_version")) != MODEL_FORMAT:
+        if (version := document.get("format_version")) not in (MODEL_FORMAT, NETWORK_FORMAT):
             raise InputError(
-                f"the model has format {version}, and this release reads {MODEL_FORMAT}: "
-                "upgrade whl-dask"
+                f"the model has format {version}, and this release reads {MODEL_FORMAT} and "
+                f"{NETWORK_FORMAT}: upgrade whl-dask"
             )
         try:
+            if version == NETWORK_FORMAT:
+                network = Network.model_validate(document)
+                network.sets("crystal")
+                return network
             model = Predictor.model_validate(document)
             Parameters(**model.parameters)  # type: ignore[arg-type]
         except ValidationError as error:
             first = error.errors()[0]
             cause = ": ".join([*map(str, first["loc"]), first["msg"]])
             raise InputError(f"the model is damaged ({cause})") from None
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, ParameterError) as error:
             raise InputError(f"the model's parameters cannot be used ({error})") from None
         return model

@@ -1,5 +1,6 @@
 """The models that a cross-validation can score, and the fit of one fold."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from whl_dask.features.model_inputs import SOURCES, predictor_inputs
 from whl_dask.features.variables import Columns
 from whl_dask.learn.features import feature_table, lowest_modes, select_features
 from whl_dask.learn.folds import Split
+from whl_dask.learn.network.examples import select_inputs
+from whl_dask.learn.network.recipe import recipe_for
 from whl_dask.learn.proteins import per_protein, runs
 from whl_dask.learn.settings import REGRESSORS, Settings
 from whl_dask.learn.training import RECIPE, train_predictor
@@ -47,6 +50,8 @@ def regressor(settings: Settings) -> Any:
 def describe_regressor(settings: Settings) -> dict[str, Any]:
     """What decides a fit besides its data, as JSON values. Folds are reused only if it is equal."""
     name, arguments = settings.model, RECIPE if settings.model == "predictor" else {}
+    if settings.model == "network":
+        arguments = asdict(recipe_for(settings))
     if settings.model in REGRESSORS:
         model = regressor(settings)
         name, arguments = type(model).__name__, model.get_params()
@@ -57,6 +62,8 @@ def select_variables(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     """Narrow a dataset to what a model reads. Raises ParameterError if it lacks some of that."""
     if settings.model in REGRESSORS:
         return select_features(dataset, settings.features, settings.modes)
+    if settings.model == "network":
+        return select_inputs(dataset, settings.label)
     names = [*SOURCES, *_spectra(dataset)] if settings.model == "predictor" else ["position"]
     if not all(name in dataset for name in names):
         raise ParameterError(

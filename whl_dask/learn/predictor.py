@@ -25,11 +25,13 @@ MODEL_FORMAT = 1
 _LIMIT = 5.0  # standard deviations; an input beyond all that was seen counts as no more
 
 
-class _Part(BaseModel):
+class Part(BaseModel):
+    """A part of a model's file."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Scaling(_Part):
+class Scaling(Part):
     """Named columns, and the mean and standard deviation of each in training."""
 
     columns: Annotated[list[str], Field(min_length=1)]
@@ -44,20 +46,24 @@ class Scaling(_Part):
 
     def apply(self, inputs: Columns) -> NDArray[np.float32]:
         """A table of z-scores, shape (n, columns). What is unknown stands at the mean."""
-        table = np.column_stack([inputs[name] for name in self.columns]).astype(np.float32)
+        return self.scaled(np.column_stack([inputs[name] for name in self.columns]))
+
+    def scaled(self, columns: NDArray[Any]) -> NDArray[np.float32]:
+        """The same for the columns side by side."""
+        table = columns.astype(np.float32)
         table -= np.array(self.centre, np.float32)
         table /= np.array(self.scale, np.float32)
         return np.nan_to_num(table, copy=False).clip(-_LIMIT, _LIMIT, out=table)
 
 
-class Layer(_Part):
+class Layer(Part):
     """x ↦ x · weights + bias."""
 
     weights: list[list[float]]
     bias: list[float]
 
 
-class Networks(_Part):
+class Networks(Part):
     """Perceptrons on the same columns, with a rectifier between their layers."""
 
     scaling: Scaling
@@ -85,7 +91,7 @@ class Networks(_Part):
         return np.asarray(np.mean(outputs, axis=0))
 
 
-class Predictor(_Part):
+class Predictor(Part):
     """A model, and at once the content of its file.
 
     Attributes

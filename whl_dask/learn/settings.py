@@ -1,8 +1,9 @@
 """Every choice of a cross-validation, as one frozen value. Imports only the standard library."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Integral
+from typing import Any
 
 from whl_dask.errors import ParameterError
 
@@ -11,7 +12,12 @@ ROWS = ("all", "paired")
 
 #: The models that read a feature set. The others have inputs of their own.
 REGRESSORS = ("gbr", "ranked", "hist")
-MODELS = (*REGRESSORS, "predictor", "gnm", "wcn", "mean")
+#: The models that `train` saves.
+TRAINED = ("predictor", "network")
+MODELS = (*REGRESSORS, *TRAINED, "gnm", "wcn", "mean")
+
+#: How many networks `train` makes one model of, unless it is told otherwise.
+MEMBERS = 4
 
 #: Common values of `Settings.features`, and the groups of variables that each stands for.
 FEATURE_SETS = {
@@ -55,8 +61,8 @@ class Settings:
         predictor can do with 0.
     model
         ``gbr`` is the paper's regressor, ``ranked`` a quicker program for it, and ``hist`` a much
-        quicker relative. ``predictor`` is what `train` fits. ``gnm``, ``wcn`` and ``mean`` are
-        baselines.
+        quicker relative. ``predictor`` and ``network`` are what `train` fits. ``gnm``, ``wcn``
+        and ``mean`` are baselines.
     folds
         Number of folds.
     seed
@@ -65,6 +71,8 @@ class Settings:
         ``paired`` leaves out the atoms that lack a row in an attached table.
     clusters
         Path of a table whose clusters of proteins are each kept in one fold, or empty.
+    label, epochs
+        For the network: the variable to learn, and the passes over the store if not its own 12.
     """
 
     features: str = "whl"
@@ -75,6 +83,8 @@ class Settings:
     seed: int = 0
     rows: str = "all"
     clusters: str = ""
+    label: str = "b_factor"
+    epochs: int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("level", LEVELS), ("model", MODELS), ("rows", ROWS)):
@@ -85,8 +95,14 @@ class Settings:
         object.__setattr__(self, "clusters", os.fspath(self.clusters))
         if self.model not in REGRESSORS and self.features not in ("whl", OWN_FEATURES):
             raise ParameterError(f"the model {self.model} has its own features: name no set")
-        if self.level == "atom" and (self.model == "predictor" or self.clusters):
-            what = "clusters are" if self.clusters else "the predictor is"
+        if self.model != "network" and (self.label != "b_factor" or self.epochs is not None):
+            raise ParameterError("only the model network takes a label or a number of epochs")
+        if self.model == "network" and self.modes is not None:
+            raise ParameterError("the network reads no spectra: give no number of modes")
+        if self.epochs is not None:
+            self._require_whole("epochs", lowest=1)
+        if self.level == "atom" and (self.model in TRAINED or self.clusters):
+            what = "clusters are" if self.clusters else f"the {self.model} is"
             raise ParameterError(f"{what} for the protein level only")
         if self.level == "protein" and self.model == "mean":
             raise ParameterError("a protein's own mean is a baseline for the atom level only")
@@ -96,6 +112,11 @@ class Settings:
         self._require_whole("seed", lowest=0)
         if self.seed > MAX_SEED:
             raise ParameterError(f"seed must be at most {MAX_SEED}, not {self.seed}")
+
+    def recorded(self) -> dict[str, Any]:
+        """The settings as a store keeps them. Only the network has a label and epochs."""
+        own = ("label", "epochs")
+        return {k: v for k, v in asdict(self).items() if self.model == "network" or k not in own}
 
     def _require_whole(self, name: str, lowest: int) -> None:
         value = getattr(self, name)

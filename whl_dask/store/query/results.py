@@ -1,7 +1,8 @@
 """Cross-validation results, kept beside the version that they came from.
 
 ``results/VERSION/KEY/`` holds one file per finished fold, and ``result.json`` once all are there.
-Each file appears whole, and equal settings give equal folds, so writers need no lock.
+Each file appears whole, and equal settings give equal folds, so writers need no lock. A network's
+folds also have a checkpoint each, which holds the trained network in the end.
 """
 
 import hashlib
@@ -74,6 +75,16 @@ class ResultFolder:
         np.savez(packed, row=rows.astype(np.int64), predicted=predicted)
         self._write(self._fold_name(fold), packed.getvalue())
 
+    def read_checkpoint(self, fold: int) -> bytes:
+        """The latest checkpoint of a fold's network, or no bytes if there is none."""
+        with suppress(OSError):
+            return self.location.read(f"{self.path}/checkpoint-{fold}.npz")
+        return b""
+
+    def write_checkpoint(self, fold: int, content: bytes) -> None:
+        """Replace the checkpoint of a fold's network."""
+        self._write(f"{self.path}/checkpoint-{fold}.npz", content)
+
     def read_summary(self) -> ResultRecord | None:
         """The record of the finished result, or None if there is no sound one."""
         with suppress(FileNotFoundError, NotADirectoryError, StoreError):
@@ -121,7 +132,7 @@ class KeptResult:
         The version that it read, and the parameters of that version's spectra.
     settings
         ``features``, ``level``, ``modes``, ``model``, ``folds``, ``seed``, ``rows`` and
-        ``clusters``.
+        ``clusters``, and for the network ``label`` and ``epochs``.
     scores
         ``pcc``, ``pcc_sd``, ``pcc_within``, ``pcc_folds`` and ``proteins_scored``.
     created
@@ -146,7 +157,7 @@ class KeptResult:
         xarray.Dataset
             ``predicted`` and ``b_factor`` in Å², and the ``fold`` that held the atom out, for the
             atoms that took part. It has the coordinates of `open_store`, and ``row``, each
-            atom's place there.
+            atom's place there. A network with another label has that too, and predicts it.
         """
         folds = [self._folder.read_fold(fold) for fold in range(self.settings["folds"])]
         rows, predicted = map(np.concatenate, zip(*folds, strict=True))
@@ -154,7 +165,8 @@ class KeptResult:
         order = np.argsort(rows)
         location = self._folder.location
         with reporting_damage(location, self._folder.version):
-            atoms = open_store(location, self.version)[["b_factor"]].load(scheduler="synchronous")
+            labels = list(dict.fromkeys(["b_factor", self.settings.get("label", "b_factor")]))
+            atoms = open_store(location, self.version)[labels].load(scheduler="synchronous")
         return (
             atoms.isel(atom=rows[order])
             .assign(predicted=("atom", predicted[order]), fold=("atom", fold[order]))
