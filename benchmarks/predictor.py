@@ -1,14 +1,13 @@
-"""The predictor on other features than it was trained on, and the shipped one on new entries."""
+"""The small predictor on other features than it was trained on."""
 
 import argparse
 
 import numpy as np
 from common import data, print_header, print_row
 
-from whl_dask import predict, read_structure
+from whl_dask import read_structure
 from whl_dask.features.extras.annotations import annotate
 from whl_dask.features.extras.definition import ANNOTATIONS, FACTS
-from whl_dask.features.geometry.elastic import gaussian_network, inverse_contact_number
 from whl_dask.features.model_inputs import predictor_inputs
 from whl_dask.jobs.cluster import one_blas_thread
 from whl_dask.learn.folds import split_atoms
@@ -78,30 +77,12 @@ def missing_header(trials):
     print_row(*(f"{score:.4f}" for score in np.mean(scores, axis=0)))
 
 
-def external():
-    scores = []
-    for path in sorted((data() / "external").glob("*.gz")):
-        structure = read_structure(path)
-        baselines = (f(structure.positions) for f in (gaussian_network, inverse_contact_number))
-        profiles = predict(structure).flexibility.values, *baselines
-        scores.append([pearson(profile, structure.b_factors) for profile in profiles])
-    scores = np.array(scores)
-    print_header(f"{len(scores)} entries", "Mean PCC", "Shipped model's lead", "Its SE", "Wins")
-    for name, column in zip(("Shipped", "GNM", "WCN"), scores.T, strict=True):
-        lead = scores[:, 0] - column
-        numbers = column.mean(), lead.mean(), lead.std(ddof=1) / np.sqrt(len(lead))
-        print_row(name, *(f"{number:.3f}" for number in numbers), (lead > 0).sum())
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("store", nargs="?", help="of paper.toml; without it, score external/")
+    parser.add_argument("store", help="of paper.toml")
     parser.add_argument("--folds", type=int, default=3)
     options = parser.parse_args()
     with one_blas_thread:
-        if options.store:
-            trained = list(held_out(options.store, options.folds))
-            other_features(trained)
-            missing_header(trained)
-        else:
-            external()
+        trained = list(held_out(options.store, options.folds))
+        other_features(trained)
+        missing_header(trained)

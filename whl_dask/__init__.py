@@ -25,6 +25,7 @@ __all__ = [
     "open_dataframe",
     "open_store",
     "predict",
+    "predict_many",
     "read_protein",
     "read_structure",
     "refresh",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from whl_dask.jobs.ingest.build import build
     from whl_dask.jobs.ingest.refresh import refresh
     from whl_dask.jobs.predict import predict
+    from whl_dask.jobs.predict_many import predict_many
     from whl_dask.jobs.train import train
     from whl_dask.jobs.verify import verify
     from whl_dask.store.query.dataframe import open_dataframe
@@ -73,6 +75,7 @@ else:
         "open_dataframe": "store.query.dataframe",
         "open_store": "store.query.reading",
         "predict": "jobs.predict",
+        "predict_many": "jobs.predict_many",
         "read_protein": "store.query.selection",
         "read_structure": "structure.io.reading",
         "refresh": "jobs.ingest.refresh",

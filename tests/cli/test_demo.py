@@ -39,6 +39,7 @@ def test_the_demo_runs_twice_and_its_advice_works(tmp_path):
     advice = first.partition("What to type next:\n")[2].splitlines()
     assert "my demo" in run(*shlex.split(advice[0]))
     assert "features fields" in run(*shlex.split(advice[2]))
+    assert "The context is crystal" in run(*shlex.split(advice[4]))
 
     second = run(PROGRAM, "demo", "my demo")
     assert "0 computed, 5 reused, 0 failed" in second

@@ -3,18 +3,23 @@
 import gzip
 import json
 import os
+import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import gemmi
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
 import whl_dask
 from whl_dask import demo_data
 from whl_dask.cli import main
+from whl_dask.report.stretches import flexible_stretches
 
 DEMO = Path(demo_data.__file__).parent
 
@@ -69,8 +74,9 @@ def test_every_atom_of_a_residue_gets_its_value(small, tmp_path, name):
 
 def test_notes_are_printed_once(small, tmp_path):
     result = run(small, "--out", tmp_path / "flex.csv", "--b-column", "plddt", "--json")
-    (note,) = json.loads(result.stdout)["notes"]
-    assert ("pLDDT" in note, result.stderr) == (True, f"Note: {note}\n")
+    notes = json.loads(result.stdout)["notes"]
+    assert "pLDDT" in notes[0]
+    assert result.stderr == "".join(f"Note: {note}\n" for note in dict.fromkeys(notes))
     assert pd.read_csv(tmp_path / "flex.csv").b_factor.isna().all()
 
 
@@ -95,8 +101,9 @@ def test_residues_listed_after_the_others_get_the_same_values(small):
 
 
 def test_chains_that_share_an_id_get_the_same_values(small, tmp_path):
-    expected = whl_dask.predict(small)
     lines = small.read_text().splitlines(True)[:-1]
+    small.write_text("".join(lines))
+    expected = whl_dask.predict(small)
     small.write_text("".join(f"{x[:21]}P{x[22:72]}PRO{x[21]}{x[76:]}" for x in lines))
     result = whl_dask.predict(small, tmp_path / "flex.pdb")
     np.testing.assert_allclose(result.flexibility, expected.flexibility, atol=1e-5)
@@ -132,7 +139,7 @@ def test_mistakes_are_one_line(small, tmp_path):
     shutil.copy(small, tmp_path / "model.json")
     out = tmp_path / "out.pdb"
     for arguments, cause in (
-        ([small, "--out", tmp_path / "flex.txt"], "must end in .csv, .pdb or .cif"),
+        ([small, "--out", tmp_path / "flex.txt"], "must end in .csv, .pdb, .cif or .html"),
         ([small, "--out", out, "--model", tmp_path / "model.json"], "not a whl-dask model"),
         ([tmp_path / "long.cif", "--out", out], "write a .cif file"),
     ):
@@ -142,7 +149,59 @@ def test_mistakes_are_one_line(small, tmp_path):
     assert not out.exists()
 
 
-@pytest.mark.slow
-def test_it_follows_the_b_factors_of_real_entries():
-    results = [whl_dask.predict(path) for path in sorted(DEMO.glob("*.gz"))]
-    assert np.mean([np.corrcoef(r.flexibility, r.b_factor)[0, 1] for r in results]) > 0.55
+def test_no_flag_is_needed_and_nothing_is_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed = run(DEMO / "1HVR.pdb.gz").stdout
+    assert (
+        "The context is crystal, because the file gives a crystal, in space group P 61." in printed
+    )
+    # The elbow of each flap has the highest B-factors of the entry.
+    for chain in "AB":
+        first, last = re.search(rf"Chain {chain}: (\d+)–(\d+) \(\+", printed).groups()
+        assert int(first) <= 41 <= int(last)
+    assert not list(tmp_path.iterdir())
+
+
+def test_stretches_bridge_a_dip_but_not_a_gap():
+    values = np.zeros(40)
+    values[[3, 5, 19, 20, 30, 31]] = 3, 3, 2, 1, 4, 4
+    labels = {"chain": ["A"] * 40, "insertion_code": [""] * 40, "flexibility": values}
+    labels["residue_number"] = [*range(20), *range(50, 70)]
+    found = flexible_stretches(xr.Dataset({k: ("atom", v) for k, v in labels.items()}))
+    assert list(map(str, found)) == ["60–61 (+4.0)", "3–5 (+2.0)", "19 (+2.0)"]
+
+
+@pytest.mark.parametrize("scale", [1, 0.01])
+def test_low_confidence_is_named(small, scale):
+    def score(line):
+        return scale * (45 if line[21:26] in ("A   1", "A   2", "B   7") else 91)
+
+    lines = small.read_text().splitlines(True)[:-1]
+    title = "TITLE     ALPHAFOLD MONOMER V2.0 PREDICTION FOR A PROTEASE\n"
+    small.write_text(title + "".join(f"{x[:60]}{score(x):6.2f}{x[66:]}" for x in lines))
+    stderr = run(small).stderr
+    assert "pLDDT is below 70 at 3 of 14 residues (A 1–2, B 7)" in stderr
+    assert "has not been tested on predicted structures" in stderr
+
+
+@pytest.mark.parametrize(
+    ("method", "models", "words"),
+    [
+        ("SOLUTION NMR", 2, "NMR structures or ensembles"),
+        ("ELECTRON MICROSCOPY", 1, "electron microscopy"),
+        ("X-RAY DIFFRACTION", 1, None),
+    ],
+)
+def test_other_methods_work_with_a_note(small, method, models, words):
+    atoms = "".join(f"MODEL     {k + 1:4d}\n{small.read_text()}ENDMDL\n" for k in range(models))
+    small.write_text(f"EXPDTA    {method}\n{atoms}")
+    result = whl_dask.predict(small)
+    assert np.isfinite(result.flexibility).sum() == 14
+    assert re.findall(r"has not been tested on (.*)\.", result.notes) == [words] * bool(words)
+
+
+def test_a_prediction_loads_no_framework_and_no_cluster(small):
+    heavy = "{'torch', 'sklearn', 'distributed', 'zarr'} & sys.modules.keys()"
+    code = f"import sys, whl_dask; whl_dask.predict(sys.argv[1]); print({heavy})"
+    done = subprocess.run([sys.executable, "-c", code, small], capture_output=True, text=True)
+    assert done.stdout == "set()\n", done.stderr

@@ -2,19 +2,23 @@
 
 import gzip
 import json
+import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
 import pytest
+from other_readers import DEMO
 
 import whl_dask
 from whl_dask.errors import ParameterError
 from whl_dask.jobs.cross_validate import cross_validate, plan_folds
 from whl_dask.learn import training
 from whl_dask.learn.settings import Settings
+from whl_dask.report import figures
 
 HOSTILE = "<img src=x onerror=alert(1)>&蛋白"
 
@@ -23,13 +27,23 @@ READER = """<script>
 const picture = (id) => element(id).toDataURL();
 const changes = (id, action) => { const old = picture(id); action(); return picture(id) !== old; };
 const send = (id, kind, facts) => element(id).dispatchEvent(new PointerEvent(kind, facts));
+const painted = (colour) => {
+  const canvas = element("profile"), hex = (x) => x.toString(16).padStart(2, "0");
+  const pixels = canvas.getContext("2d").getImageData(0, 30, canvas.width, canvas.height).data;
+  const at = (k) => `#${hex(pixels[k])}${hex(pixels[k + 1])}${hex(pixels[k + 2])}`;
+  return pixels.some((_, k) => k % 4 === 0 && at(k) === colour);
+};
 const box = element("profile").getBoundingClientRect();
 document.title = encodeURIComponent(JSON.stringify({
   ids: [...element("protein").options].map((option) => option.text),
-  chosen: changes("profile", () => { element("protein").selectedIndex = 1; choose(); }),
+  chosen: changes("profile", () => {
+    element("protein").selectedIndex = Math.min(1, proteins.length - 1);
+    choose();
+  }),
   turned: changes("view", () => send("view", "pointermove", { buttons: 1, movementX: 50 })),
   pointed: changes("view", () => send("profile", "pointermove", { clientX: box.right - 20 })),
   residue: element("residue").textContent,
+  colours: Object.values({ BAND, ...MARKS }).filter(painted),
   images: document.images.length,
 }));
 </script>"""
@@ -81,16 +95,15 @@ def test_a_trained_model_treats_a_file_and_its_stored_rows_alike(built, monkeypa
 
 
 def test_a_model_that_reads_no_spectra_takes_rows_with_any_or_none(built):
-    stored, expected = (
-        whl_dask.read_protein(built.store, "b"),
-        whl_dask.predict(built.folder / "b.pdb"),
-    )
+    model = Path(__file__).parents[1] / "learn/model-format-1.json.gz"
+    stored = whl_dask.read_protein(built.store, "b")
+    expected = whl_dask.predict(built.folder / "b.pdb", model=model)
     for rows in (stored, stored.drop_vars(["eigenvalue", "betti0"]).assign_attrs(parameters={})):
         np.testing.assert_allclose(
-            whl_dask.predict(rows).flexibility, expected.flexibility, atol=1e-4
+            whl_dask.predict(rows, model=model).flexibility, expected.flexibility, atol=1e-4
         )
     with pytest.raises(ParameterError, match="has the feature set extras"):
-        whl_dask.predict(stored.drop_vars("phi"))
+        whl_dask.predict(stored.drop_vars("phi"), model=model)
 
 
 def test_the_spectra_can_be_left_out(built, monkeypatch):
@@ -135,17 +148,50 @@ def test_without_scores_the_shipped_model_gives_the_profiles(make_site, cluster,
     assert "<td>wcn</td><td>own</td><td>–</td>" in text
 
 
-def test_the_page_works_in_a_browser(page, tmp_path):
+def read_in_a_browser(page, tmp_path):
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if not browser:
         pytest.skip("this test needs Chromium")
-    copy = tmp_path / "page.html"
+    copy = tmp_path / "copy.html"
     copy.write_bytes(page.read_bytes().replace(b"</body>", READER.encode()))
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    options = ["--headless", "--no-sandbox", f"--user-data-dir={tmp_path}", *offline]
+    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    options = ["--headless", *as_root, f"--user-data-dir={tmp_path}", *offline]
     command = [browser, *options, "--dump-dom", copy.as_uri()]
     dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
-    seen = json.loads(unquote(re.search("<title>(.*)</title>", dom)[1]))
+    return json.loads(unquote(re.search("<title>(.*)</title>", dom)[1]))
+
+
+def test_the_page_of_a_prediction_works_in_a_browser(tmp_path):
+    source = shutil.copy(DEMO / "5PTI.cif.gz", tmp_path / f"{HOSTILE}.cif.gz")
+    result = whl_dask.predict(source, tmp_path / "page.html").isel(atom=-2)
+    assert re.findall(r'(?:src|href)="(\w+):', (tmp_path / "page.html").read_text()) == ["data"]
+    seen = read_in_a_browser(tmp_path / "page.html", tmp_path)
+    low, high = (
+        f"{result[f'flexibility_{end}'].item():.2f}".rstrip("0").rstrip(".")
+        for end in ("low", "high")
+    )
+    assert re.match(rf"GLY A 57, observed .*, alone .*80% from {low} to {high}", seen["residue"])
+    assert (seen["ids"], seen["images"], seen["turned"], seen["pointed"]) == (
+        [HOSTILE],
+        0,
+        True,
+        True,
+    )
+    assert set(seen["colours"]) >= {"#fed7aa", "#7c3aed", "#ca8a04", "#2563eb"}
+
+
+def test_the_lightest_cell_of_the_density_stands_out_from_white():
+    values = np.random.default_rng(0).normal(size=500)
+    for axes in figures.scatter_figure(values, values[::-1], [slice(500)]).axes:
+        lightest = np.array(axes.collections[0].get_cmap()(0.0)[:3])
+        luminance = lightest**2.2 @ [0.2126, 0.7152, 0.0722]
+        assert 1.05 / (luminance + 0.05) > 1.8
+
+
+def test_the_page_works_in_a_browser(page, tmp_path):
+    seen = read_in_a_browser(page, tmp_path)
+    del seen["colours"]
     assert seen.pop("residue").startswith("ALA A 5, observed 1.41, predicted ")
     assert seen == {
         "ids": ["a", "b", HOSTILE],

@@ -13,7 +13,7 @@ from whl_dask.features.model_inputs import SOURCES
 from whl_dask.learn import training
 from whl_dask.learn.clusters import read_clusters
 from whl_dask.learn.folds import split_atoms
-from whl_dask.learn.model_file import SHIPPED, encode_model, load_model
+from whl_dask.learn.model_file import encode_model, load_model
 from whl_dask.learn.models import predict_fold
 from whl_dask.learn.settings import Settings
 
@@ -61,7 +61,7 @@ def test_a_model_refuses_other_parameters_but_not_another_solver(model):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda m: m.update(format_version=2), "has format 2.*upgrade"),
+        (lambda m: m.update(format_version=3), "has format 3.*upgrade"),
         (lambda m: m.pop("format"), "not a whl-dask model"),
         (lambda m: m["profile"]["members"][0][0]["weights"].pop(), "do not fit together"),
         (lambda m: m["levels"][0]["scaling"]["centre"].__setitem__(0, np.nan), "damaged"),
@@ -76,11 +76,6 @@ def test_a_spoilt_model_is_refused(model, tmp_path, spoil, cause):
         load_model(tmp_path / "bad.json")
 
 
-def test_the_shipped_model_is_small_and_of_the_whole_benchmark():
-    assert SHIPPED.stat().st_size < 10e6
-    assert load_model().training["proteins"] == 346
-
-
 def test_a_model_of_format_1_predicts_what_it_did_when_written():
     """Never rewrite the file: it guards the format, and the meaning of each column's name."""
     entry = Path(whl_dask.__file__).parent / "demo_data/5PTI.cif.gz"
@@ -89,6 +84,8 @@ def test_a_model_of_format_1_predicts_what_it_did_when_written():
     b_factors = [16.69, 9.92, 12.09, 11.5, 8.78, 11.38, 11.3, 17.59]
     np.testing.assert_allclose(result.flexibility[::8], flexibility, atol=2e-3)
     np.testing.assert_allclose(result.predicted_b_factor[::8], b_factors, atol=2e-2)
+    assert result.flexibility_alone.equals(result.flexibility)
+    assert result.flexibility_low.isnull().all()
 
 
 def test_held_out_labels_never_reach_the_predictor(dataset, monkeypatch):

@@ -1,5 +1,6 @@
 """The ``demo`` command."""
 
+import os
 import shlex
 import shutil
 import sys
@@ -80,6 +81,7 @@ def _print_next_steps(store: Path) -> None:
         ["cv", name, "--level", "atom", "--model", "hist"],
         ["cv", name, "--features", "fields", "--model", "hist", "--folds", str(_FOLDS)],
         ["export", name, "--out", "demo-spectra.csv", "--modes", "10"],
+        ["predict", f"{os.path.dirname(name)}/structures/1HVR.pdb.gz", "--out", "1HVR.html"],
         ["build", "YOUR_STRUCTURES", "--store", "my-store"],
     ):
         click.echo(f"  {one_line(shlex.join([program, *arguments]))}")

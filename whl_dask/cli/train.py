@@ -48,7 +48,7 @@ def network_options(command: F) -> F:
     type=click.Choice(TRAINED),
     default=TRAINED[0],
     show_default=True,
-    help="The small predictor, or the graph network that the shipped model is, which needs PyTorch.",
+    help="The small predictor, or the graph network of the shipped model, which needs PyTorch.",
 )
 @click.option("--seed", default=0, metavar="S", show_default=True, help="Seed of the training.")
 @click.option("--no-spectra", is_flag=True, help="Leave the spectra out of the small predictor.")

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from whl_dask.structure.model import Structure
+from whl_dask.structure.atoms import PROTEIN, Atoms
+from whl_dask.structure.model import Structure, Surroundings
 
 #: The attributes of a `Structure` in each aspect. The B column of its atoms also needs
 #: ``b_factors``. The path is in none, so that files can be moved.
@@ -59,7 +60,8 @@ def restricted(structure: Structure, reads: Iterable[str]) -> Structure:
     if "atoms" in reads and "b_factors" not in reads:
         atoms, records = structure.atoms, structure.records
         attributes["atoms"] = replace(atoms, b_factors=np.full(len(atoms), np.nan))
-        attributes["records"] = replace(records, b_column=np.full(len(records), np.nan))
+        if records is not None:  # A trace that was made from a store's rows has none.
+            attributes["records"] = replace(records, b_column=np.full(len(records), np.nan))
     return _partial(copy.deepcopy(attributes))
 
 
@@ -72,6 +74,26 @@ def from_rows(rows: Mapping[str, Any], protein_id: str, b_factor_note: str = "")
         | {"b_factors": rows["b_factor"], "b_factor_note": b_factor_note or None}
         | {"protein_id": protein_id}
     )
+
+
+def as_trace(rows: Mapping[str, Any]) -> Structure:
+    """A structure of only Cα atoms, with no crystal, from one protein's rows of a store."""
+    structure, count = from_rows(rows, ""), len(rows["position"])
+    texts = {"element": "C", "name": "CA", "kind": PROTEIN, "segment": "", "altloc": ""}
+    columns: dict[str, Any] = {name: np.full(count, text) for name, text in texts.items()}
+    columns |= {name: np.array(getattr(structure, name).tolist()) for name in ASPECTS["labels"]}
+    columns |= dict.fromkeys(("residue", "source"), np.arange(count))
+    columns |= dict.fromkeys(("charge", "copy"), np.zeros(count, np.intp))
+    columns |= dict.fromkeys(("occupancy", "b_factors"), np.full(count, np.nan))
+    atoms = Atoms(positions=structure.positions, **columns)
+    unknown = dict.fromkeys((*ASPECTS["atoms"], *ASPECTS["crystal"]))
+    return without_copies(_partial(vars(structure) | unknown | {"atoms": atoms}))
+
+
+def without_copies(structure: Structure) -> Structure:
+    """A structure that has only the context ``alone``."""
+    nothing = Surroundings(None, "none was asked for", None, "none was asked for")
+    return _partial(vars(structure) | {"surroundings": nothing, "default_context": "alone"})
 
 
 def digests(structure: Structure, reads: Sequence[str]) -> list[str]:

@@ -85,13 +85,12 @@ def _sequence(types: Floats, near: Neighbours) -> dict[str, Floats]:
 
 def _atoms(protein: Columns, near: Neighbours) -> dict[str, Floats]:
     codes, area = protein["secondary_structure"], protein["accessible_area"]
-    helices = (backbone.ALPHA_HELIX, backbone.HELIX_3_10, backbone.PI_HELIX)
     columns = {
         "area": np.sqrt(area),
         "packing": np.round(protein["packing_density_2"] * protein["heavy_atoms"]),
         # Three states, on which STRIDE's classes and ours agree far better than on seven.
-        "helix": np.isin(codes, helices) + 0 * codes,
-        "strand": np.isin(codes, (backbone.STRAND, backbone.BRIDGE)) + 0 * codes,
+        "helix": np.isin(codes, backbone.HELICES) + 0 * codes,
+        "strand": np.isin(codes, backbone.STRANDS) + 0 * codes,
     }
     for name, values in list(columns.items()):
         columns[f"{name}_along_1"] = near.along(values, 1.3)

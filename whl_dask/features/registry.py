@@ -21,6 +21,8 @@ BUILT_IN = {
     "tables": "whl_dask.features.tables.definition:TABLES",
     "fields": "whl_dask.features.fields.definition:FIELDS",
     "residue_graph": "whl_dask.features.graph.definition:GRAPH",
+    # It needs the trained model, so it is defined in that layer, and only named here.
+    "flexibility": "whl_dask.learn.flexibility_set:FLEXIBILITY",
 }
 
 #: What a new store gets unless it is told otherwise.

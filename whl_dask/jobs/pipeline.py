@@ -221,8 +221,11 @@ def run_pipeline(
         return report
     cluster = client if pipeline.train.get("model") == "network" else None
     try:
-        keys = pipeline.train | {"version": update.version, "client": cluster, "progress": progress}
-        return replace(report, train=train(pipeline.store, **keys))
+        keys = pipeline.train
+        trained = train(
+            pipeline.store, version=update.version, client=cluster, progress=progress, **keys
+        )
+        return replace(report, train=trained)
     except (InputError, ParameterError) as error:
         return replace(report, train_failure=f"{pipeline.path}: train: {error}")
 

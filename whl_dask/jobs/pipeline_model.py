@@ -114,7 +114,7 @@ else:
 
 
 class TrainSection(Section):
-    """A model to train once the cross-validations are done, with the options of `whl-dask train`."""
+    """A model to train after the cross-validations, with the options of `whl-dask train`."""
 
     out: Text
     """The model's file."""

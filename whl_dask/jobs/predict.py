@@ -1,34 +1,29 @@
 """Predict the flexibility of one structure, with no store and no cluster."""
 
+import io
 import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import xarray as xr
-from dask.system import CPU_COUNT
 from pyarrow import csv
 
 from whl_dask.errors import ParameterError
-from whl_dask.features import computing
-from whl_dask.features.contract import FeatureSet
-from whl_dask.features.model_inputs import SOURCES, predictor_inputs, sets_read
-from whl_dask.features.variables import Columns
+from whl_dask.files.csv_writing import disarm_formulas
 from whl_dask.files.output import PathLike, checked_target, replacing, suffix_of
-from whl_dask.jobs.cluster import Progress, no_progress, one_blas_thread
-from whl_dask.learn.model_file import load_model
-from whl_dask.learn.predictor import Predictor
-from whl_dask.store.format.variables import FACTS, LABELS, base_columns
-from whl_dask.store.query.export import disarm_formulas
+from whl_dask.jobs import predict_sources
+from whl_dask.jobs.blas import one_blas_thread
+from whl_dask.jobs.progress import Progress, no_progress
+from whl_dask.learn.flexibility_set import FLEXIBILITY
+from whl_dask.learn.model_file import Model, load_model
+from whl_dask.report.notebook import Prediction
+from whl_dask.store.format.variables import BASE, LABELS
 from whl_dask.structure.io.reading import read_structure
 from whl_dask.structure.io.writing import SUFFIXES, structure_text
-from whl_dask.structure.model import Structure
+from whl_dask.structure.model import CONTEXTS, Structure
 
-_PICTURES = (".png", ".svg", ".pdf")
-_UNITS = {"flexibility": "1", "predicted_b_factor": "angstrom^2", "b_factor": "angstrom^2"}
+OUTPUTS = (".csv", *SUFFIXES, ".html")
+PICTURES = (".png", ".svg", ".pdf")
 
 
 def predict(
@@ -36,6 +31,7 @@ def predict(
     out: PathLike | None = None,
     *,
     model: PathLike | None = None,
+    context: str | None = None,
     chains: str | Sequence[str] | None = None,
     b_column: str = "auto",
     plot: PathLike | None = None,
@@ -46,16 +42,19 @@ def predict(
     Parameters
     ----------
     source
-        A structure file, or what `read_structure` or `read_protein` returned. The last has no
-        resolution or R value, which makes ``predicted_b_factor`` rougher.
+        A structure file, or what `read_structure` or `read_protein` returned.
     out
-        A file to write: ``.csv``, or ``.pdb`` or ``.cif`` with the flexibility in the B column.
+        A file to write: ``.csv``, a page ``.html``, or ``.pdb`` or ``.cif`` with the flexibility
+        in the B column.
     model
         A file that `train` wrote. By default, the model that comes with the package.
+    context : {"crystal", "assembly", "alone"}, optional
+        What surrounds the molecule. By default, the crystal if the file has one and no chains are
+        chosen, and otherwise nothing.
     chains
         For a file: keep only these chains.
     b_column : {"auto", "b-factor", "plddt"}
-        For a file: what its B column holds. This changes only the observed ``b_factor``.
+        For a file: what its B column holds. This changes no prediction.
     plot
         A picture of the profile to write: ``.png``, ``.svg`` or ``.pdf``.
     progress
@@ -64,19 +63,31 @@ def predict(
     Returns
     -------
     xarray.Dataset
-        One row per residue, labelled as in a store. ``flexibility`` is a z-score within the
-        protein, ``predicted_b_factor`` is in Å², and ``b_factor`` is the observed one or NaN.
-        The attribute ``notes`` has a line on each thing that was left out or assumed.
+        One row per residue, labelled as in a store. ``flexibility``, ``flexibility_alone`` and the
+        80% interval from ``flexibility_low`` to ``flexibility_high`` are z-scores within the
+        protein. ``predicted_b_factor`` is in Å², and ``b_factor`` is the observed one or NaN. The
+        attributes are ``context``, ``context_reason``, and ``notes``, which has a line on each
+        thing that was left out, assumed or is doubtful.
 
     Raises
     ------
+    InputError
+        If the file cannot be read, or does not give that context.
     ParameterError
         If an output would replace an input, or the model reads spectra and `source` comes from a
         store that made them with other parameters.
+
+    Examples
+    --------
+    >>> from importlib.resources import files
+    >>> result = predict(files("whl_dask") / "demo_data/5PTI.cif.gz")
+    >>> result.context, int(result.residue_number[result.flexibility.values.argmax()])
+    ('crystal', 58)
     """
     inputs = [path for path in (source, model) if isinstance(path, str | os.PathLike)]
-    suffix = "" if out is None else suffix_of(out, (".csv", *SUFFIXES))
-    picture = "" if plot is None else suffix_of(plot, _PICTURES)
+    suffix = "" if out is None else suffix_of(out, OUTPUTS)
+    picture = "" if plot is None else suffix_of(plot, PICTURES)
+    check_context(context)
     trained = load_model(model)
     if isinstance(source, str | os.PathLike):
         source = read_structure(os.path.expanduser(source), chains, b_column=b_column)
@@ -88,88 +99,72 @@ def predict(
         inputs.append(source.path)
     elif suffix in SUFFIXES:
         raise ParameterError(f"a {suffix} file needs all atoms: give the structure file")
-    targets = [None if path is None else checked_target(path, "", inputs) for path in (out, plot)]
+    asked = {suffix: out, picture: plot}
+    targets = {end: checked_target(path, "", inputs) for end, path in asked.items() if path}
 
+    result = prediction_of(source, trained, context, progress or no_progress)
+    for end, target in targets.items():
+        content = encoded(result, source, end)
+        with replacing(target) as file:
+            file.write(content)
+    return result
+
+
+def check_context(context: str | None) -> None:
+    """Raise ParameterError unless it is a context or None."""
+    if context not in (None, *CONTEXTS):
+        raise ParameterError(f"context must be alone, assembly or crystal, not {context!r}")
+
+
+def prediction_of(
+    source: Structure | xr.Dataset, model: Model, context: str | None, progress: Progress
+) -> Prediction:
+    """What `predict` returns."""
     with one_blas_thread:
         if isinstance(source, Structure):
-            columns = _of_structure(source, trained, progress or no_progress)
+            outcome = predict_sources.of_structure(source, model, context, progress)
         else:
-            columns = _of_dataset(source, trained)
-        flexibility, b_factors = trained.apply(predictor_inputs(columns))
-    values = zip(_UNITS.items(), (flexibility, b_factors, columns["b_factor"]), strict=True)
-    result = xr.Dataset(
-        {name: ("atom", column, {"units": units}) for (name, units), column in values},
-        coords={name: ("atom", columns[name]) for name in LABELS},
+            outcome = predict_sources.of_rows(source, model, context, progress)
+    beside, units = dict(outcome.beside), {**FLEXIBILITY.variables, **BASE}
+    order = dict.fromkeys(["flexibility", "predicted_b_factor", "b_factor", *outcome.predicted])
+    values = {**outcome.predicted, "b_factor": beside.pop("b_factor")}
+    beside |= dict(zip("xyz", beside.pop("position").T.copy(), strict=True))
+    return Prediction(
+        {n: ("atom", values[n], {"units": units[n].units} if n in units else {}) for n in order},
+        # Without the fast path, xarray has pandas search the text for dates, which is slow.
+        {
+            n: xr.Variable("atom", beside[n], fastpath=True)
+            for n in dict.fromkeys([*LABELS, *beside])
+        },
+        {
+            "context": outcome.context,
+            "context_reason": outcome.reason,
+            "notes": "\n".join(outcome.notes),
+        },
     )
 
-    notes = list(source.notes) if isinstance(source, Structure) else []
-    if targets[0]:
-        if isinstance(source, Structure) and suffix in SUFFIXES:
-            text, losses = structure_text(source, flexibility, suffix)
-            content, notes = text.encode(), [*dict.fromkeys(notes + losses)]
-        else:
-            content = _csv(result)
-        with replacing(targets[0]) as file:
-            file.write(content)
-    if targets[1]:
-        # Imported here, because Matplotlib takes longer to load than most predictions.
+
+def encoded(result: xr.Dataset, source: Structure | xr.Dataset, suffix: str) -> bytes:
+    """The content of a file with this suffix. What a structure file loses joins the notes."""
+    if isinstance(source, Structure) and suffix in SUFFIXES:
+        text, losses = structure_text(source, result["flexibility"].to_numpy(), suffix)
+        result.attrs["notes"] = "\n".join(
+            dict.fromkeys(result.attrs["notes"].splitlines() + losses)
+        )
+        return text.encode()
+    # Imported here, because Jinja and Matplotlib take longer to load than most predictions.
+    if suffix == ".html":
+        from whl_dask.report.prediction_page import prediction_page
+
+        return prediction_page(result).encode(errors="backslashreplace")
+    file = io.BytesIO()
+    if suffix in PICTURES:
         from whl_dask.report.figures import profile_figure, save
 
-        with replacing(targets[1]) as file:
-            save(profile_figure(result), file, picture[1:])
-    return result.assign_attrs(notes="\n".join(notes))
-
-
-def _of_structure(structure: Structure, model: Predictor, progress: Progress) -> dict[str, Any]:
-    count = len(structure.positions)
-    columns = {
-        name: values.astype(object) if values.dtype.kind == "T" else values
-        for name, values in base_columns(structure).items()
-    }
-    columns |= {name: np.full(count, getattr(structure, name)) for name in FACTS}
-    columns["protein_id"] = np.full(count, structure.protein_id, dtype=object)
-    model.require_parameters({"parameters": model.parameters})
-    for features in sets_read(model.parameters if model.needs_spectra else None):
-        columns |= _computed(features, structure, progress)
-    return columns
-
-
-def _of_dataset(protein: xr.Dataset, model: Predictor) -> dict[str, Any]:
-    names = [*LABELS, "b_factor", *(name for name in SOURCES if name not in FACTS)]
-    names += ["eigenvalue"] if model.needs_spectra else []
-    is_stored = isinstance(protein, xr.Dataset) and "parameters" in protein.attrs
-    if not is_stored or not all(name in protein for name in names):
-        sets = sets_read(model.parameters if model.needs_spectra else None)
-        raise ParameterError(
-            "give a structure, or one protein's rows of an up-to-date store that has the feature "
-            f"set {' and '.join(features.name for features in sets)}"
-        )
-    if len(set(protein["protein_id"].to_numpy())) != 1:
-        raise ParameterError("give the rows of one protein, as `read_protein` returns them")
-    model.require_parameters(protein.attrs)
-    facts = {n: np.full(protein.sizes["atom"], protein.get(n, np.nan)) for n in FACTS}
-    return facts | {name: protein[name].to_numpy() for name in names}
-
-
-def _computed(features: FeatureSet, structure: Structure, progress: Progress) -> Columns:
-    """Blocks run on threads, which a script can start without guarding its main code."""
-    if features.blocks is None:
-        return computing.compute_whole(features, structure).columns
-    count, pieces = len(structure.positions), []
-    progress("Solving atoms", 0, count)
-    task = partial(computing.compute_block, features, computing.prepare(features, structure))
-    blocks = features.blocks(count)
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
-        for block, values in zip(blocks, pool.map(task, blocks), strict=True):
-            pieces.append(values.columns)
-            progress("Solving atoms", block.stop, count)
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-
-
-def _csv(result: xr.Dataset) -> bytes:
-    columns = {name: result[name].to_numpy() for name in LABELS}
-    columns |= {name: result[name].to_numpy().round(4) for name in _UNITS}
-    table = pa.table({name: pa.array(v, from_pandas=True) for name, v in columns.items()})
-    buffer = pa.BufferOutputStream()
-    csv.write_csv(disarm_formulas(table), buffer)
-    return bytes(buffer.getvalue())
+        save(profile_figure(result), file, suffix[1:])
+    else:
+        columns = {name: result[name].to_numpy() for name in LABELS}
+        columns |= {str(name): values.to_numpy().round(4) for name, values in result.items()}
+        table = pa.table({name: pa.array(v, from_pandas=True) for name, v in columns.items()})
+        csv.write_csv(disarm_formulas(table), file)
+    return file.getvalue()

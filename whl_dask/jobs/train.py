@@ -29,7 +29,7 @@ from whl_dask.store.query.targets import target_beside
 
 @dataclass(frozen=True, kw_only=True)
 class TrainReport:
-    """The model's absolute path, where it came from, the `training` record in its file, and notes."""
+    """The model's absolute path, where it came from, its `training` record, and any notes."""
 
     path: str
     store: str

@@ -11,7 +11,8 @@ from whl_dask.jobs.cross_validate import Folds, Plan
 from whl_dask.jobs.network_folds import held_out
 from whl_dask.jobs.progress import Progress
 from whl_dask.learn.network.calibration import assess
-from whl_dask.learn.network.inputs import SETS
+from whl_dask.learn.network.examples import Example
+from whl_dask.learn.network.inputs import SETS, Singles
 from whl_dask.learn.network.model import NETWORK_FORMAT, InputSet, Network, lowest_for
 from whl_dask.learn.network.recipe import VIEWS
 
@@ -19,7 +20,8 @@ from whl_dask.learn.network.recipe import VIEWS
 def train_network(plan: Plan, client: Client, progress: Progress) -> tuple[Network, list[str]]:
     """The model, and notes for the user. It does not depend on the workers or on interruptions."""
     folds, settings, split = Folds(plan), plan.settings, plan.split
-    members, estimates = folds.networks(range(settings.folds), client, progress), {}
+    members = folds.networks(range(settings.folds), client, progress)
+    estimates: dict[Example, Singles] = {}
     progress("Calibrating", 0, settings.folds)
     for done, (fold, own) in enumerate(held_out(folds.course, members, list(VIEWS), client), 1):
         folds.add_estimates(fold, own)

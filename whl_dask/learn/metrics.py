@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean, pstdev
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from whl_dask.learn.folds import Split
+if TYPE_CHECKING:  # The folds load scikit-learn, which takes longer than a prediction.
+    from whl_dask.learn.folds import Split
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def pearson(x: NDArray[np.float64], y: NDArray[np.float64]) -> float | None:
     return float(np.corrcoef(x, y)[0, 1])
 
 
-def score(split: Split, predicted: NDArray[np.float64]) -> Scores:
+def score(split: "Split", predicted: NDArray[np.float64]) -> Scores:
     """Score out-of-fold predictions, given in the order of ``split.rows``."""
     by_fold = _pearson_by(split.fold, split.labels, predicted)
     folds = _defined(by_fold)

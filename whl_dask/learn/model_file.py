@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+from functools import cache
 from pathlib import Path
 from typing import TypeAlias
 
@@ -27,9 +28,26 @@ def encode_model(model: Model, *, compress: bool) -> bytes:
 
 def load_model(path: str | os.PathLike[str] | None = None) -> Model:
     """Read a model; by default the one that comes with the package."""
-    file = Path(os.path.expanduser(SHIPPED if path is None else path))
+    if path is None:
+        return shipped_network()
+    file = Path(os.path.expanduser(path))
     with naming(file):
-        text = decode(read_bytes(file))
+        content = read_bytes(file)
+    return decode_model(content, file)
+
+
+@cache
+def shipped_network() -> Network:
+    """The model that comes with the package, read once."""
+    model = load_model(SHIPPED)
+    assert isinstance(model, Network)
+    return model
+
+
+def decode_model(content: bytes, file: Path) -> Model:
+    """The model in the content of a file. Raises InputError."""
+    with naming(file):
+        text = decode(content)
         try:
             document = json.loads(text)
         except (ValueError, RecursionError):

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -14,6 +13,7 @@ from whl_dask.files.output import PathLike, replacing, suffix_of
 from whl_dask.learn.proteins import open_atoms, runs
 from whl_dask.report import figures, scores
 from whl_dask.report.profiles import protein_profiles
+from whl_dask.report.viewer import rendered
 from whl_dask.store.format.catalog import VersionLike
 from whl_dask.store.format.location import StoreLike
 from whl_dask.store.format.records import described_sets
@@ -42,7 +42,8 @@ def write_report(
     if proteins is not None:
         spans = list(table.spans(proteins).values())
 
-    results = list_results(location, record.version)
+    kept = list_results(location, record.version)
+    results = [each for each in kept if each.settings.get("label", "b_factor") == "b_factor"]
     summaries = scores.summarise_results(results)
     series = scores.sweeps(summaries)
     shown, scatter = _most_telling(results), None
@@ -53,14 +54,8 @@ def write_report(
         pairs = atoms["b_factor"].values, atoms["predicted"].values
         scatter = _embedded(figures.scatter_figure(*pairs, runs(atoms["protein_id"].values)))
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["score"] = lambda value: "–" if value is None else f"{value:.3f}"
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    page = environment.get_template("page.html").render(
+    page = rendered(
+        "page.html",
         name=str(location).rstrip("/").rpartition("/")[2],
         record=record,
         sets=described_sets(record.feature_sets),

@@ -1,21 +1,23 @@
-"""Each protein's trace and profiles, as the page's script reads them."""
+"""The profiles of a store's proteins, for its page."""
 
+import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from whl_dask.errors import ParameterError
+from whl_dask.features.aspects import as_trace
 from whl_dask.features.geometry.elastic import Floats
-from whl_dask.features.geometry.neighbours import TRACE, Neighbours, standardised
-from whl_dask.features.model_inputs import SOURCES, predictor_inputs
-from whl_dask.learn.metrics import pearson
-from whl_dask.learn.model_file import load_model
-from whl_dask.learn.predictor import Predictor
+from whl_dask.features.variables import Columns
+from whl_dask.learn.flexibility_set import FLEXIBILITY
+from whl_dask.learn.model_file import shipped_network
+from whl_dask.learn.network.inputs import VARIABLES, view_of
+from whl_dask.learn.network.prediction import computed_inputs, stored_context
 from whl_dask.learn.proteins import load, runs
+from whl_dask.report.viewer import viewer_record
 from whl_dask.store.format.location import Location
-from whl_dask.structure.chains import trace_chains
+from whl_dask.store.format.variables import FACTS
 
 #: About 6 MB of a page.
 MOST_ATOMS = 120_000
@@ -26,53 +28,33 @@ def protein_profiles(
 ) -> Iterator[dict[str, Any]]:
     """One record for each protein, as long as they fit.
 
-    A protein that has no `out_of_fold` predictions gets the shipped model's, if that can read
-    the store's features.
+    A protein that has no `out_of_fold` predictions gets the shipped model's.
     """
     rows: list[int] = []
     for span in spans:
         if rows and len(rows) + len(span) > MOST_ATOMS:
             break
         rows += span
-    model = _shipped(dataset)
-    names = ["b_factor", *(SOURCES if model else ["position"])]
-    names += ["eigenvalue"] if model and model.needs_spectra else []
-    shown = load(dataset[names].isel(atom=rows), location)
+    held, predicted = json.loads(dataset.attrs["feature_sets"]), out_of_fold[rows]
+    names = ["b_factor", "position", *FACTS]
+    if np.isnan(predicted).any():
+        names += ["flexibility"] if FLEXIBILITY.name in held else VARIABLES
+    shown = load(dataset[[name for name in names if name in dataset]].isel(atom=rows), location)
     columns = {str(name): v.to_numpy() for name, v in shown.variables.items() if "atom" in v.dims}
-    columns["predicted"] = out_of_fold[rows]
     for own in runs(columns["protein_id"]):
-        order, molecule = trace_chains(*(columns[name][own] for name in TRACE))
-        protein = {name: values[own][order] for name, values in columns.items()}
-        predicted, source = protein["predicted"], "out of fold"
-        if np.isnan(predicted).all():
-            source = "by the shipped model" if model else ""
-            predicted = model.apply(predictor_inputs(protein))[0] if model else predicted
-        known = np.isfinite(predicted + protein["b_factor"])
-        numbers = zip(protein["residue_number"], protein["insertion_code"], strict=True)
-        positions = protein["position"]
-        yield {
-            "id": protein["protein_id"][0],
-            "source": source,
-            "pcc": pearson(predicted[known], protein["b_factor"][known]),
-            "chain": protein["chain"].tolist(),
-            "number": [f"{number}{code}" for number, code in numbers],
-            "name": protein["residue_name"].tolist(),
-            "stretch": Neighbours(positions, molecule).stretch.tolist(),
-            "position": (positions - positions.mean(axis=0)).round(1).tolist(),
-            "predicted": _rounded(standardised(predicted)),
-            "observed": _rounded(standardised(protein["b_factor"])),
-        }
+        protein = {name: values[own] for name, values in columns.items()}
+        if np.isnan(predicted[own]).all():
+            yield viewer_record(protein, *_by_shipped_model(protein, held), {})
+        else:
+            yield viewer_record(protein, predicted[own], "out of fold", {})
 
 
-def _shipped(dataset: xr.Dataset) -> Predictor | None:
-    model = load_model()
-    try:
-        model.require_parameters(dataset.attrs)
-    except ParameterError:
-        return None
-    names = (*SOURCES, *(["eigenvalue"] if model.needs_spectra else []))
-    return model if all(name in dataset for name in names) else None
-
-
-def _rounded(values: Floats) -> list[float | None]:
-    return [None if np.isnan(value) else value for value in values.round(2).tolist()]
+def _by_shipped_model(protein: Columns, held: dict[str, Any]) -> tuple[Floats, str]:
+    """The prediction from the best that the store holds, and the words for it."""
+    if "flexibility" in protein and np.isfinite(protein["flexibility"]).all():
+        return protein["flexibility"].astype(np.float64), "by the shipped model"
+    model, source = shipped_network(), "by the shipped model"
+    if stored_context(model, protein, held) is None:
+        protein = {**protein, **computed_inputs(model, as_trace(protein), "alone")}
+        source += " from the Cα atoms"
+    return model.apply(protein, view_of(protein, with_copies=True)).profile, source

@@ -53,6 +53,8 @@ def summarise_results(results: Iterable[KeptResult]) -> list[Summary]:
     for result in results:
         settings: dict[str, Any] = {"rows": "all", "clusters": ""} | result.settings
         settings["modes"] = settings["modes"] or 0
+        if settings.get("epochs"):
+            settings["model"] += f", {settings['epochs']} epochs"
         setting = Setting(**{name: settings[name] for name in Setting.__dataclass_fields__})
         groups.setdefault(setting, {})[result.settings["seed"]] = result
     return [

@@ -10,6 +10,7 @@ Floats = NDArray[np.float64]
 
 #: The codes of the published tables, which come from STRIDE.
 PI_HELIX, BRIDGE, HELIX_3_10, ALPHA_HELIX, STRAND, COIL, TURN = range(7)
+HELICES, STRANDS = (ALPHA_HELIX, HELIX_3_10, PI_HELIX), (STRAND, BRIDGE)
 
 _LONGEST_PEPTIDE_BOND = 2.5  # Å
 _COUPLING = 0.42 * 0.20 * 332  # kcal Å / mol, between the partial charges of C=O and N–H

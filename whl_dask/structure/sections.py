@@ -27,7 +27,7 @@ _COPIES = (
     "The file's models are the copies of an assembly, and were read as chains; the second copy of "
     "chain A is named A-2."
 )
-_ENSEMBLE = "The file has several models that are not one structure, so only the first was read."
+ENSEMBLE = "The file has several models that are not one structure, so only the first was read."
 _SUPERPOSED = "Some of the joined chains lie in the same place, as if they had been superposed."
 
 
@@ -64,7 +64,7 @@ def choose_sections(sections: list[Section], is_declared: bool) -> Chosen:
     for index, section in enumerate(sections[1:], 1):
         starts_part = section.part != sections[index - 1].part
         if is_ensemble and not starts_part:
-            notes.append(_ENSEMBLE)
+            notes.append(ENSEMBLE)
             continue
         try:
             records, told[index] = section.read()
@@ -80,14 +80,14 @@ def choose_sections(sections: list[Section], is_declared: bool) -> Chosen:
             notes += [_JOINED, *[_SUPERPOSED] * is_superposed]
         elif is_ensemble or is_superposed:
             is_ensemble = True
-            notes.append(_ENSEMBLE)
+            notes.append(ENSEMBLE)
         else:
             others[index] = records
 
     is_joined = all(sections[index].part != sections[index - 1].part for index in others)
     is_assembly = not is_ensemble and _are_copies(kept, others, header, is_joined, is_declared)
     if others:
-        notes.append(_COPIES if is_assembly else _ENSEMBLE)
+        notes.append(_COPIES if is_assembly else ENSEMBLE)
     kept = dict(sorted((kept | _renamed(kept, others) if is_assembly else kept).items()))
     section_of = np.repeat(list(kept), [len(records) for records in kept.values()])
     notes = [*(note for index in kept for note in told[index]), *notes]

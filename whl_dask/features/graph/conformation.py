@@ -59,10 +59,9 @@ def of_atoms(
     codes = backbone.secondary_structure(
         Backbone(n[order], ca[order], c[order], o[order], is_proline[order])
     )[chains.rank]
-    helices = (backbone.ALPHA_HELIX, backbone.HELIX_3_10, backbone.PI_HELIX)
     columns = {
-        "helix": np.isin(codes, helices) + 0 * codes,
-        "strand": np.isin(codes, (backbone.STRAND, backbone.BRIDGE)) + 0 * codes,
+        "helix": np.isin(codes, backbone.HELICES) + 0 * codes,
+        "strand": np.isin(codes, backbone.STRANDS) + 0 * codes,
         "turn": (codes == backbone.TURN) + 0 * codes,
     }
     c_before, n_after = picked(c, chains.previous), picked(n, chains.next)

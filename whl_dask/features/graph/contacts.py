@@ -1,5 +1,7 @@
 """Contacts between the atoms of different residues, ligands and other copies."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -75,7 +77,7 @@ class Contacts:
         keys = (2 * residue + self._in_side[i]) * kinds + self._partner
         names = [f"{part}_{partner}" for part in ("main", "side") for partner in PARTNERS]
         totals = np.bincount(keys, self._touch, 2 * kinds * count).reshape(count, -1).T
-        sums: dict[str, Floats] = dict(zip(names, totals, strict=True))
+        sums: dict[str, NDArray[Any]] = dict(zip(names, totals, strict=True))
 
         is_own = (atoms.copy == 0) & (atoms.residue >= 0)
         parts = {"n": atoms.name == "N", "ca": atoms.name == "CA", "cb": atoms.name == "CB"}

@@ -37,7 +37,7 @@ class Springs(NamedTuple):
 def fluctuations(chains: Chains, springs: Springs) -> dict[str, Floats]:
     """Logarithms of each Cα atom's mean square displacement, in three networks."""
     count, (x, y, z) = len(chains), springs.direction.T
-    degree = np.bincount(springs.residue, springs.stiffness, count)
+    degree = summed(springs.residue, springs.stiffness, count)
     typical = float(degree.mean()) + 1
     squares = np.column_stack([x * x, y * y, z * z, x * y, y * z, z * x])
     a, b, c, d, e, f = summed(springs.residue, springs.stiffness[:, None] * squares, count).T
@@ -45,7 +45,7 @@ def fluctuations(chains: Chains, springs: Springs) -> dict[str, Floats]:
     minors = a * b + b * c + c * a - d * d - e * e - f * f
     determinant = a * b * c + 2 * d * e * f - a * e * e - b * f * f - c * d * d
     once = ~springs.is_twin | (springs.partner < springs.residue)
-    springs = Springs(*(each[once] for each in springs))
+    springs = Springs._make(each[once] for each in springs)
     return {
         "caged": np.log(minors / determinant),
         "gaussian_network": np.log(_gaussian(chains, springs, degree, _TETHER * typical)),
@@ -55,7 +55,7 @@ def fluctuations(chains: Chains, springs: Springs) -> dict[str, Floats]:
 
 
 def _blocks(chains: Chains, size: int, most: int) -> Indices:
-    """Cut each chain evenly into blocks of about `size` residues, or larger if that takes `most`."""
+    """Cut each chain evenly into blocks of about `size` residues, but into about `most` at most."""
     before, after = chains.place_in(chains.molecule)
     length = before + after + 1
     pieces = np.maximum(1, np.rint(length / max(size, len(chains) / most))).astype(np.intp)
@@ -69,7 +69,8 @@ def _gaussian(chains: Chains, springs: Springs, degree: Floats, tether: float) -
     """The Gaussian network model, in which a displacement has no direction."""
     block = _blocks(chains, 1, _MOST_UNKNOWNS)
     ones, sizes = np.ones((len(springs.residue), 1)), np.bincount(block)
-    covariance = _covariances(block, springs, ones, ones, (tether * sizes)[:, None, None])
+    tethers: Floats = np.asarray(tether * sizes)[:, None, None]
+    covariance = _covariances(block, springs, ones, ones, tethers)
     # What a residue moves within its block, if the block has others.
     return np.asarray(covariance[block, 0, 0] + (1 - 1 / sizes[block]) / (degree + tether + 1))
 

@@ -84,7 +84,7 @@ class Sites:
         )
         outward = np.einsum("pk,pk->p", directions, self._frames[i, 0]).clip(0)
 
-        columns = {}
+        columns: dict[str, Floats] = {}
         for width in WIDTHS:
             weights = _fading(distances, min(1.5 * width, REACH), width)
             sums = np.bincount(4 * i + partner, weights, 4 * count).reshape(count, 4).T

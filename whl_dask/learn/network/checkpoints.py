@@ -73,7 +73,7 @@ class Course:
         return Checkpoint(epochs, trained, moments if epochs < self.recipe.epochs else {})
 
     def held_out(self, fold: int, member: Member, views: Sequence[str]) -> dict[Example, Singles]:
-        """Each protein of a fold with its estimates, shape (views, fields of Estimate, residues)."""
+        """Each protein of a fold with its `Estimate` in each view, shape (views, 4, residues)."""
         found, examples = {}, [example for example in self.examples if example.fold == fold]
         for example, protein in read(self.table, self.label, examples):
             possible = (view_of(protein, *VIEWS[view]) for view in views)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from whl_dask.errors import ParameterError
 from whl_dask.features.variables import Columns
-from whl_dask.learn.network.inputs import SETS, VARIABLES, is_whole_protein
+from whl_dask.learn.network.inputs import SETS, VARIABLES, header_facts, is_whole_protein
 from whl_dask.store.format.variables import FACTS
 from whl_dask.store.query.selection import Table
 
@@ -32,7 +32,7 @@ class Example:
 
 
 def select_inputs(dataset: xr.Dataset, label: str) -> xr.Dataset:
-    """Narrow a store's table to what the network reads. Refuses a store that it cannot learn from."""
+    """Narrow a store's table to what the network reads, or say why it cannot learn from it."""
     held = json.loads(dataset.attrs["feature_sets"])
     if lacking := [each.name for each in SETS if each.name not in held]:
         raise ParameterError(
@@ -46,7 +46,9 @@ def select_inputs(dataset: xr.Dataset, label: str) -> xr.Dataset:
     usable = [
         str(name)
         for name, variable in dataset.data_vars.items()
-        if variable.ndim == 1 and variable.dtype.kind in "fi" and name not in (*VARIABLES, *FACTS)
+        if variable.ndim == 1
+        and variable.dtype.kind in "fi"
+        and name not in (*VARIABLES, *FACTS, "paired")
     ]
     if label not in usable:
         raise ParameterError(
@@ -79,7 +81,7 @@ def read(
             own = slice(start, start := start + len(example.rows))
             protein = {name: values[own] for name, values in rows.items()}
             if is_whole_protein(protein):
-                yield example, protein | {n: np.array([getattr(example, n)]) for n in FACTS}
+                yield example, protein | header_facts(example)
 
 
 def varies(protein: Columns) -> bool:

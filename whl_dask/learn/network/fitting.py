@@ -94,14 +94,14 @@ def _direction(name: str, gradient: Tensor, moments: dict[str, Tensor]) -> Tenso
     mean = moments.setdefault(f"{name}_mean", torch.zeros_like(gradient))
     if gradient.ndim == 1 or name == "end":
         square = moments.setdefault(f"{name}_square", gradient**2)
-        return mean.lerp_(gradient, 0.1) / (square.lerp_(gradient**2, 0.02).sqrt() + 1e-8)
+        return torch.div(mean.lerp_(gradient, 0.1), square.lerp_(gradient**2, 0.02).sqrt() + 1e-8)
     step = gradient.lerp(mean.lerp_(gradient, 0.05), 0.95)
     is_tall = step.shape[0] > step.shape[1]
     step = (step.T if is_tall else step) / (step.norm() + 1e-9)
     for _ in range(5):  # Newton–Schulz steps bring every singular value near 1.
         gram = step @ step.T
         step = step.addmm(gram.addmm(gram, gram, beta=-4.775, alpha=2.0315), step, beta=3.4445)
-    return (step.T if is_tall else step) * (0.2 * float(np.sqrt(max(step.shape))))
+    return torch.mul(step.T if is_tall else step, 0.2 * float(np.sqrt(max(step.shape))))
 
 
 def _means(values: Tensor, groups: Tensor) -> Tensor:

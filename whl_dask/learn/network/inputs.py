@@ -30,7 +30,11 @@ _FIELDS = [
 ]
 #: The groups of columns that change with the context. Each is also given as z-scores.
 _AROUND = {"packing": stored.PACKING, "contacts": stored.CONTACTS, "fields": _FIELDS}
-_GROUPS = {"type": (*LETTERS, "has_atoms"), "trace": stored.TRACE, "torsions": stored.TORSIONS}
+_GROUPS: dict[str, Sequence[str]] = {
+    "type": (*LETTERS, "has_atoms"),
+    "trace": stored.TRACE,
+    "torsions": stored.TORSIONS,
+}
 _GROUPS |= _AROUND | {f"{group}_z": names for group, names in _AROUND.items()}
 
 #: The columns of `Graph.nodes`, and the number of those of `Graph.edges`.
@@ -60,6 +64,11 @@ class Graph(NamedTuple):
     bonded: NDArray[np.int64]
     chain: NDArray[np.int64]
     protein: NDArray[np.int64]
+
+
+def header_facts(source: Any) -> dict[str, NDArray[np.float64]]:
+    """The resolution and the R value of a structure or an example, as the level reads them."""
+    return {name: np.array([getattr(source, name)]) for name in ("resolution", "r_value")}
 
 
 def link(protein: Columns, name: str) -> NDArray[np.int64]:

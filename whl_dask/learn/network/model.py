@@ -1,10 +1,12 @@
 """A trained network as plain numbers, and how it is applied. This is model format 2."""
 
 import base64
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from whl_dask.errors import ParameterError
@@ -59,8 +61,8 @@ class Member(Part):
         outputs = {len(each[-1].bias) for level in levels for each in level.members}
         if self.levels.keys() != VIEWS.keys() or outputs != {2}:
             raise ValueError("the levels are not those of the four views")
-        read = {name for each in (self, *levels) for name in each.scaling.columns}
-        if unknown := read - {*COLUMNS, *FACTS} | (set(self.scaling.columns) & set(FACTS)):
+        read = {name for level in levels for name in level.scaling.columns} - set(FACTS)
+        if unknown := {*read, *self.scaling.columns} - set(COLUMNS):
             raise ValueError(f"it reads {min(unknown)}, which this release does not make")
         if not all(np.isfinite(values).all() for values in self.arrays.values()):
             raise ValueError("a weight is not a number")
@@ -87,7 +89,8 @@ class Member(Part):
                 break
         mean, spread = level.apply({name: np.array([value]) for name, value in known.items()})[0]
         value = mean * abs(mean) + max(spread, 0) ** 2 * profile
-        return Estimate(profile, *np.logaddexp(0, outputs[:, 2:].T), value)
+        below, above = np.logaddexp(0, outputs[:, 2:].T)
+        return Estimate(profile, below, above, value)
 
 
 class InputSet(Part):
@@ -189,7 +192,7 @@ def summary(graph: Graph, view: str, facts: Columns) -> dict[str, float]:
     return known if VIEWS[view][0] else known | {"graph_solvent": np.nan}
 
 
-def packed(arrays: layers.Weights) -> str:
+def packed(arrays: Mapping[str, NDArray[Any]]) -> str:
     """`Member.weights` for some arrays in the order of `layers.shapes`."""
     flat = np.concatenate([values.ravel() for values in arrays.values()])
     return base64.b64encode(flat.astype("<f4").tobytes()).decode()

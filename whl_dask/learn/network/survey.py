@@ -66,7 +66,7 @@ def _initial(name: str, shape: Sequence[int], random: np.random.Generator) -> Fl
     """The edges start at zero, so that an entry that never varies keeps no weight."""
     if name.startswith("edge") or name.endswith("bias"):
         return np.zeros(shape)
-    return random.uniform(-1, 1, shape) / np.sqrt(shape[0])
+    return np.asarray(random.uniform(-1, 1, shape) / np.sqrt(shape[0]))
 
 
 def _levels(table: Floats, roots: Floats, weights: Floats) -> list[Networks]:
@@ -76,7 +76,7 @@ def _levels(table: Floats, roots: Floats, weights: Floats) -> list[Networks]:
     for facts in _CHOICES:
         is_fact = np.isin(names, facts)
         rows = np.isfinite(table[:, is_fact]).all(axis=1)
-        if facts and rows.sum() < max(8, len(rows) / 4):
+        if facts and rows.sum() < max(8, len(table) / 4):
             continue
         centre = known_means(table[rows])
         used = (is_fact | is_mean) & np.isfinite(centre)

@@ -1,11 +1,14 @@
-// Draws the chosen protein's profiles and its C-alpha trace. Text from the store is only ever text.
+// Draws the chosen protein's profiles and its C-alpha trace. A user's text is only ever text.
 "use strict";
 const element = (id) => document.getElementById(id);
 const proteins = JSON.parse(element("profiles").textContent);
-const CURVES = { observed: "#475569", predicted: "#c2410c" };
-const MARGIN = { left: 34, right: 8, top: 22, bottom: 22 };
+const CURVES = { observed: "#475569", alone: "#0d9488", predicted: "#c2410c" };
+const MARKS = { helix: "#7c3aed", strand: "#ca8a04", "touches a copy": "#2563eb" };
+const BAND = "#fed7aa";
+const MARGIN = { left: 34, right: 8, top: 22, bottom: 44 };
 const state = { protein: proteins[0], axes: [[1, 0, 0], [0, 1, 0], [0, 0, 1]], zoom: 1, residue: null };
-const has = (curve) => state.protein[curve].some((value) => value !== null);
+const has = (curve) => (state.protein[curve] ?? []).some((value) => value !== null);
+const marksAt = (i) => [state.protein.secondary?.[i], state.protein.touches?.[i] && "touches a copy"].filter((mark) => mark in MARKS);
 const largest = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 
 function surface(id) {
@@ -31,11 +34,28 @@ function line(pen, colour, width, from, to) {
 
 function drawProfile() {
   const { pen, width, height } = surface("profile"), protein = state.protein, count = protein.name.length;
-  const values = [...protein.observed, ...protein.predicted, -1, 1];
+  const values = [...["low", "high", ...Object.keys(CURVES)].filter(has).flatMap((curve) => protein[curve]), -1, 1];
   const low = -largest(values.map((v) => -v)) - 0.2, high = largest(values) + 0.2;
   const bottom = height - MARGIN.bottom;
   const x = (i) => MARGIN.left + ((i + 0.5) / count) * (width - MARGIN.left - MARGIN.right);
   const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - MARGIN.top);
+  const legend = new Map(Object.keys(CURVES).filter(has).map((curve) => [`— ${curve}`, CURVES[curve]]));
+  if (has("low")) legend.set("■ 80% interval", "#fb923c");
+  for (let i = 0; i < count; i++) {
+    const [left, right] = [Math.floor(x(i - 0.5)), Math.ceil(x(i + 0.5))];
+    pen.fillStyle = BAND;
+    if (protein.low?.[i] != null) pen.fillRect(left, y(protein.high[i]), right - left, y(protein.low[i]) - y(protein.high[i]));
+    for (const mark of marksAt(i)) {
+      legend.set(`■ ${mark}`, (pen.fillStyle = MARKS[mark]));
+      pen.fillRect(left, bottom + (mark === "touches a copy" ? 15 : 4), right - left, 8);
+    }
+  }
+  let place = MARGIN.left;
+  for (const [text, colour] of legend) {
+    pen.fillStyle = colour;
+    pen.fillText(text, place, 13);
+    place += pen.measureText(text).width + 16;
+  }
   pen.fillStyle = "#475569";
   for (let z = Math.ceil(low); z <= high; z += Math.ceil((high - low) / 8)) {
     line(pen, "#e2e8f0", 1, [MARGIN.left, y(z)], [width - MARGIN.right, y(z)]);
@@ -50,14 +70,12 @@ function drawProfile() {
     }
   }
   if (state.residue !== null) line(pen, "#0f172a", 1, [x(state.residue), MARGIN.top], [x(state.residue), bottom]);
-  Object.keys(CURVES).filter(has).forEach((curve, place) => {
+  Object.keys(CURVES).filter(has).forEach((curve) => {
     protein[curve].forEach((value, i, all) => {
       const joined = i && all[i - 1] !== null && protein.stretch[i] === protein.stretch[i - 1];
       const from = joined ? i - 1 : i;
-      if (value !== null) line(pen, CURVES[curve], 1.4, [x(from), y(all[from])], [x(i), y(value)]);
+      if (value !== null) line(pen, CURVES[curve], curve === "alone" ? 0.9 : 1.4, [x(from), y(all[from])], [x(i), y(value)]);
     });
-    pen.fillStyle = CURVES[curve];
-    pen.fillText(`— ${curve} z-score`, MARGIN.left + 150 * place, 13);
   });
 }
 
@@ -102,23 +120,26 @@ function turn(first, second, angle) {
 function pointAt(residue) {
   const protein = state.protein, i = (state.residue = residue);
   const values = () => Object.keys(CURVES).filter(has).map((curve) => `, ${curve} ${protein[curve][i] ?? "unknown"}`);
-  element("residue").textContent = i === null ? "" : `${protein.name[i]} ${protein.chain[i]} ${protein.number[i]}${values().join("")}`;
+  const interval = () => (has("low") ? ` (80% from ${protein.low[i]} to ${protein.high[i]})` : "");
+  const facts = () => `${values().join("")}${interval()}${marksAt(i).map((mark) => `, ${mark}`).join("")}`;
+  element("residue").textContent = i === null ? "" : `${protein.name[i]} ${protein.chain[i]} ${protein.number[i]}${facts()}`;
   drawProfile();
   drawView();
 }
 
 function choose() {
   const protein = (state.protein = proteins[element("protein").selectedIndex]);
-  const facts = [`${protein.name.length} residues`, protein.source ? `predicted ${protein.source}` : "no prediction"];
+  const facts = [`${protein.name.length} residues`, `predicted ${protein.source}`];
   if (protein.pcc !== null) facts.push(`PCC ${protein.pcc.toFixed(2)}`);
   element("facts").textContent = facts.join(", ");
   for (const option of element("colour").options) option.disabled = !has(option.value);
-  if (!has(element("colour").value)) element("colour").value = has("predicted") ? "predicted" : "observed";
+  if (!has(element("colour").value)) element("colour").value = "predicted";
   state.zoom = 1;
   pointAt(null);
 }
 
 for (const protein of proteins) element("protein").add(new Option(protein.id));
+for (const curve of Object.keys(CURVES).reverse()) if (curve in proteins[0]) element("colour").add(new Option(curve));
 element("protein").onchange = choose;
 element("colour").onchange = drawView;
 window.onresize = element("profile").onpointerleave = () => pointAt(null);

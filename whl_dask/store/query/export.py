@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 import pyarrow as pa
-from pyarrow import compute, csv, parquet
+from pyarrow import csv, parquet
 
+from whl_dask.files.csv_writing import disarm_formulas
 from whl_dask.files.output import PathLike, replacing, suffix_of
 from whl_dask.store.format.catalog import VersionLike
 from whl_dask.store.format.location import StoreLike
@@ -18,10 +19,6 @@ from whl_dask.store.query.dataframe import flatten
 from whl_dask.store.query.targets import target_beside
 
 _SUFFIXES = (".parquet", ".csv", ".csv.gz")
-
-#: How a formula may start, in spreadsheets that trim blanks or accept full-width signs too. The
-#: apostrophe that disarms it is listed so that taking one off always restores the text.
-_FORMULA_START = r"^([=+\-@＝＋－＠'\s\p{Z}])"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,17 +88,6 @@ def export_store(
         atoms=total,
         columns=schema.names,
     )
-
-
-def disarm_formulas(rows: pa.Table) -> pa.Table:
-    """Put an apostrophe before each text that a spreadsheet might run."""
-    columns = [
-        compute.replace_substring_regex(column, _FORMULA_START, r"'\1", max_replacements=1)
-        if pa.types.is_string(column.type)
-        else column
-        for column in rows.columns
-    ]
-    return pa.table(columns, schema=rows.schema)
 
 
 @contextmanager

@@ -29,6 +29,9 @@ from whl_dask.store.query.reading import (
     stored_group,
 )
 
+#: What `read_protein` leaves in the encoding of its rows, from which `predict` takes it.
+_ORIGIN = ("source", "content_hash", "resolution", "r_value")
+
 
 @dataclass(frozen=True)
 class Table:
@@ -150,4 +153,8 @@ def read_protein(store: StoreLike, protein_id: str, version: VersionLike = None)
     with reporting_damage(table.location, table.version):
         lazy = open_group(table.location, table.version, group=None, chunks=None)
         protein = lazy.isel(atom=slice(rows.start, rows.stop))
-        return load_here(protein, [n for n in protein.variables if n not in protein.indexes])
+        load_here(protein, [n for n in protein.variables if n not in protein.indexes])
+    proteins = open_proteins(table.location, table.version.version)
+    (row,) = np.flatnonzero(proteins["start"].to_numpy() == rows.start)
+    protein.encoding["structure"] = {name: proteins[name].values[row] for name in _ORIGIN}
+    return protein
