@@ -61,7 +61,7 @@ def test_it_is_small_and_of_the_committed_list():
 
 def test_a_new_model_is_a_new_revision_of_its_feature_set():
     digest = hashlib.sha256(gzip.decompress(SHIPPED.read_bytes())).hexdigest()[:16]
-    assert {1: "DIGEST"}[FLEXIBILITY.revision] == digest
+    assert {1: "87d33d1c6a273e27"}[FLEXIBILITY.revision] == digest
 
 
 def test_waters_hydrogens_and_every_displacement_change_nothing(read):
