@@ -70,6 +70,15 @@ def test_ids_alone_are_taken_from_the_folder_of_downloads(folder, tmp_path, monk
     assert (report["predicted"], report["failed"], report["path"]) == (1, 1, None)
 
 
+def test_the_list_of_ids_is_never_overwritten(site, tmp_path):
+    site.write("a", 5)
+    (tmp_path / "ids.csv").write_text("a")
+    result = run(
+        "predict", site.folder, "--ids", tmp_path / "ids.csv", "--out", tmp_path / "ids.csv"
+    )
+    assert ("is an input" in result.stderr, (tmp_path / "ids.csv").read_text()) == (True, "a")
+
+
 def test_no_input_is_overwritten_and_no_output_is_misread(site):
     before = [site.write(name, 5).read_bytes() for name in "ab"]
     report = whl_dask.predict_many(site.folder, site.folder, formats=["pdb"])
@@ -80,6 +89,7 @@ def test_no_input_is_overwritten_and_no_output_is_misread(site):
         ("all.csv", ["html"]),
         (None, ["csv"]),
         ("out", ["txt"]),
+        ("all.tsv", None),
     ):
         with pytest.raises(ParameterError):
             whl_dask.predict_many(site.folder, out and site.folder / out, formats=formats)
@@ -102,6 +112,17 @@ def test_the_feature_set_and_stored_rows_equal_the_file(folder, tmp_path, cluste
         assert "Only the Cα atoms were used" in whl_dask.predict(some).notes
     with pytest.raises(ParameterError, match="do not give the context assembly"):
         whl_dask.predict(rows, context="assembly")
+
+
+def test_the_rows_of_chosen_chains_are_alone(tmp_path, cluster):
+    path, options = DEMO / "1HVR.pdb.gz", {"chains": ["A"], "client": cluster.client}
+    whl_dask.build(path, tmp_path / "store", features="fields,residue_graph,flexibility", **options)
+    rows, expected = (
+        whl_dask.read_protein(tmp_path / "store", "1HVR"),
+        whl_dask.predict(path, chains="A"),
+    )
+    assert_close(rows, expected)
+    assert_close(whl_dask.predict(rows), expected)
 
 
 def test_rows_without_the_inputs_use_their_file_or_else_their_trace(

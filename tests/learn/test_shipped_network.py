@@ -113,7 +113,6 @@ def test_turning_keeps_the_profiles_of_real_entries(read, data):
             assert after.context == before.context
             for column in ("flexibility", "flexibility_alone"):
                 lowest = min(lowest, np.corrcoef(before[column], after[column])[0, 1])
-    print(f"The lowest PCC is {lowest:.4f}")
     assert 0.99 <= lowest < 1
 
 
@@ -147,11 +146,35 @@ def test_an_assembly_has_its_copies_and_a_missing_context_is_an_error(read):
     dimer = whl_dask.predict(DEMO / "1A7G.cif.gz", context="assembly")
     assert 0 < dimer.touches_copy.sum() < whl_dask.predict(DEMO / "1A7G.cif.gz").touches_copy.sum()
     monomer = whl_dask.predict(DEMO / "5PTI.cif.gz", context="assembly")
-    np.testing.assert_allclose(monomer.flexibility, monomer.flexibility_alone, atol=0.25)
+    np.testing.assert_allclose(monomer.flexibility, monomer.flexibility_alone, atol=1e-5)
     with pytest.raises(InputError, match="there is no crystal, because"):
         whl_dask.predict(read(as_pdb(without_cell(demo_entry("5PTI.cif")))), context="crystal")
     with pytest.raises(ParameterError, match="context must be"):
         whl_dask.predict(DEMO / "5PTI.cif.gz", context="Crystal")
+
+
+@pytest.mark.parametrize(
+    "options", [{"context": "assembly"}, {"context": "crystal", "chains": "A"}]
+)
+def test_an_incomplete_crystal_has_the_level_of_the_molecule_alone(options):
+    result = whl_dask.predict(DEMO / "1HVR.pdb.gz", **options)
+    alone = whl_dask.predict(DEMO / "1HVR.pdb.gz", **options | {"context": "alone"})
+    assert result.predicted_b_factor.mean() == pytest.approx(alone.predicted_b_factor.mean())
+    assert xr.corr(result.predicted_b_factor, result.flexibility) == pytest.approx(1)
+
+
+def test_a_whole_chain_beside_a_trace_is_read_as_a_trace_too(read):
+    lines = as_pdb(demo_entry("1HVR.pdb")).splitlines(True)
+    mixed, trace = (
+        whl_dask.predict(
+            read(
+                "".join(x for x in lines if x[:4] != "ATOM" or x[12:16] == " CA " or x[21] in whole)
+            )
+        )
+        for whole in ("A", "")
+    )
+    assert "all were read as a trace" in mixed.notes
+    np.testing.assert_allclose(mixed.flexibility, trace.flexibility, atol=1e-5)
 
 
 def test_b_factors_are_kept_positive_without_changing_their_shape():

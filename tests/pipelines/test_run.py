@@ -1,6 +1,7 @@
 """The ``run`` command: what a first run does, and what each kind of repeat does."""
 
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -149,3 +150,18 @@ def test_a_table_that_leaves_the_pipeline_is_detached_with_a_note(project, run):
     assert run()["notes"] == []
     project.edit('tables = ["a.csv"]', "")
     assert "a.csv was not given again" in run()["notes"][0]
+
+
+def test_a_training_that_cannot_work_is_refused_before_the_build(project, run):
+    for section, cause in (
+        ('out = "pipeline.toml"', "train.out: .* is an input"),
+        ('out = "model.json"\nepochs = 3', 'train.epochs is for train.model = "network" only'),
+        ("seed = 1", "the key train.out is missing"),
+    ):
+        before = project.file.read_text()
+        project.file.write_text(f"{before}\n[train]\n{section}\n")
+        assert re.search(cause, run(exit_code=1))
+        project.file.write_text(before)
+    project.file.write_text(f'features = ["whl"]\n{before}\n[train]\nout = "model.json"\n')
+    assert "reads extras, which features lacks" in run(exit_code=1)
+    assert not project.store.exists()

@@ -90,15 +90,18 @@ def predict(
     options["chains"] = [name.strip() for value in chains for name in value.split(",")] or None
     to_folder = out is not None and (_is_folder(out) or out.endswith(("/", os.sep)))
     if len(sources) == 1 and _is_one_file(sources[0]) and not (ids_file or formats or to_folder):
+        if workers or scheduler:
+            tell("Note: One structure is predicted here, without a cluster.")
         _predict_one(sources[0], out, plot, as_json, options)
         return
     from whl_dask.files.inputs import read_ids
     from whl_dask.jobs.fetch.folder import fetch
-    from whl_dask.jobs.predict_many import predict_many
+    from whl_dask.jobs.predict_many import planned_output, predict_many
 
     if plot:
         raise click.UsageError("with many structures, --plot takes no name: see --format")
     kinds = [*(formats or ["csv"]), "png"] if plot == "" else formats
+    planned_output(out, kinds, [ids_file] if ids_file else [])
     ids, fetched = None if ids_file is None else read_ids(ids_file), None
     with given_cluster(workers, scheduler) as client, progress_bars() as progress:
         if not sources:

@@ -8,6 +8,7 @@ from pathlib import Path
 from distributed import Client
 
 from whl_dask.errors import InputError, ParameterError
+from whl_dask.features.extras.definition import EXTRAS
 from whl_dask.features.registry import ATTACHED, CORE
 from whl_dask.files.inputs import find_inputs
 from whl_dask.files.text import naming
@@ -36,6 +37,7 @@ from whl_dask.jobs.pipeline_fetch import (
 from whl_dask.jobs.pipeline_file import Pipeline, key_name, load_pipeline
 from whl_dask.jobs.train import TrainReport, model_target, train
 from whl_dask.learn.clusters import read_clusters
+from whl_dask.learn.network.inputs import SETS
 from whl_dask.learn.network.recipe import require_torch
 from whl_dask.learn.settings import FEATURE_SETS, REGRESSORS
 from whl_dask.learn.unions import feature_groups
@@ -131,7 +133,7 @@ def _checked(pipeline: Pipeline) -> tuple[Choice, RecordedInputs]:
                     f"{key_name(['cv', number, 'modes'])} is {job.modes}, "
                     f"but the store has {modes} modes"
                 )
-        _check_training(pipeline, location)
+        _check_training(pipeline, location, choice)
         if pipeline.fetch_into:
             check_fetch(pipeline)
         else:
@@ -140,10 +142,13 @@ def _checked(pipeline: Pipeline) -> tuple[Choice, RecordedInputs]:
     return choice, inputs
 
 
-def _check_training(pipeline: Pipeline, location: Location) -> None:
+def _check_training(pipeline: Pipeline, location: Location, choice: Choice) -> None:
     keys = pipeline.train or {}
     if "network" in (keys.get("model"), *(job.model for job in pipeline.cv)):
         require_torch()
+    read = SETS if keys.get("model") == "network" else [EXTRAS] if keys else []
+    if lacking := [each.name for each in read if each.name not in choice.sets]:
+        raise InputError(f"train: the model reads {' and '.join(lacking)}, which features lacks")
     if "clusters" in keys:
         read_clusters(keys["clusters"], ())
     try:

@@ -1,6 +1,7 @@
 """Predict the flexibility of many structures, on local cores or a cluster."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -102,7 +103,7 @@ def predict_many(
     found = find_inputs([os.fspath(each) for each in given], [ids] if isinstance(ids, str) else ids)
     model_file = None if model is None else Path(os.path.expanduser(model))
     sources = [*found.files.values(), *filter(None, [model_file])]
-    target, is_table, suffixes = _output(out, formats, sources)
+    target, is_table, suffixes = planned_output(out, formats, sources)
     names = [name.strip() for name in chains.split(",")] if isinstance(chains, str) else chains
     task = _Task(_sent(model_file), context, names, b_column, suffixes)
     if target and not is_table:
@@ -140,8 +141,8 @@ def predict_many(
     )
 
 
-def _output(
-    out: PathLike | None, formats: Sequence[str] | None, sources: Sequence[Path]
+def planned_output(
+    out: PathLike | None, formats: Sequence[str] | None, sources: Sequence[PathLike]
 ) -> tuple[Path | None, bool, list[str]]:
     """Where to write, whether that is one table, and the suffix of each file of a protein."""
     kinds = [formats] if isinstance(formats, str) else formats or ["csv"]
@@ -151,14 +152,17 @@ def _output(
     name = "" if out is None else os.path.expanduser(out)
     ending = "" if os.path.isdir(name) else os.path.splitext(name)[1].lower()
     if formats and (out is None or (ending == ".csv" and suffixes != [".csv"])):
-        raise ParameterError("a file for each protein needs a folder as the output")
+        raise ParameterError(
+            "--format and --plot write a file for each protein, so --out must be a folder"
+        )
     if out is None:
         return None, False, []
     if ending == ".csv":
         return checked_target(out, "", sources), True, suffixes
-    if ending in (*OUTPUTS, *PICTURES, ".gz") or "://" in name or os.path.isfile(name):
+    if re.fullmatch(r"\.[a-z][a-z0-9]*", ending) or "://" in name or os.path.isfile(name):
         raise ParameterError(
-            f"{name}: the output of many structures is a .csv file or a local folder"
+            f"{name}: the output of many structures is a .csv file or a local folder; end the "
+            "name with / if it is meant as a folder"
         )
     return Path(os.path.abspath(name)), False, suffixes
 

@@ -23,7 +23,7 @@ from whl_dask.files.text import naming, read_bytes
 from whl_dask.jobs.progress import Progress
 from whl_dask.learn import caveats
 from whl_dask.learn.model_file import Model, shipped_network
-from whl_dask.learn.network.inputs import has_copies, view_of
+from whl_dask.learn.network.inputs import has_copies, is_whole_crystal, view_of
 from whl_dask.learn.network.model import Network
 from whl_dask.learn.network.prediction import (
     computed_inputs,
@@ -40,7 +40,7 @@ from whl_dask.structure.model import Structure
 
 _ASKED = "it was asked for"
 _NO_COPIES = "this model, of format 1, sees no other copies"
-_LACKING = "the rows do not hold the feature sets fields and residue_graph as the model reads them"
+_LACKING = "these are not all the rows of a protein with the sets fields and residue_graph"
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +119,12 @@ def of_rows(protein: xr.Dataset, model: Model, context: str | None, progress: Pr
         return _by_predictor(model, {name: columns[name] for name in (*names, *FACTS)}, context)
 
     held = stored_context(model, columns, json.loads(protein.attrs.get("feature_sets", "{}")))
-    if held and context in (None, "alone", held):
+    if held:
         has = held if has_copies(columns) else "alone"
-        if context in ("alone", has, None):
-            reason = f"the store holds {'no' if has == 'alone' else 'the'} {held} of this protein"
-            return _by_network(model, columns, context or has, _ASKED if context else reason)
+        default = "alone" if held == "crystal" and not is_whole_crystal(columns) else has
+        if context in (None, "alone", has):
+            reason = f"the store holds {'no whole' if default == 'alone' else 'the'} {held} for it"
+            return _by_network(model, columns, context or default, _ASKED if context else reason)
     if structure := _read_again(origin, columns):
         outcome = of_structure(structure, model, context, progress)
         same = {name: columns[name] for name in BASE}
@@ -153,6 +154,10 @@ def _read_again(origin: Mapping[str, Any], rows: Columns) -> Structure | None:
 def _by_network(model: Network, inputs: Columns, context: str, reason: str) -> Outcome:
     beside = {name: inputs[name] for name in BASE} | landmarks(inputs, context)
     notes = [caveats.TRACE] if view_of(inputs, with_copies=False) == "trace" else []
+    if model.label != "b_factor":
+        notes.append(
+            f"This model predicts {model.label}. What is shown as observed is the B-factor."
+        )
     return Outcome(predicted_columns(model, inputs, context), beside, context, reason, notes)
 
 

@@ -13,7 +13,10 @@ _LOW_PLDDT = 70
 _WORST_RESOLUTION = 2.5
 _NAMED = 8  # ranges of residues in one note
 
-TRACE = "Most residues are only a Cα trace or a backbone, so the prediction is rougher."
+TRACE = (
+    "More than a tenth of the residues are only a Cα trace or a backbone, so all were read as a "
+    "trace, and the prediction is rougher."
+)
 
 
 def default_reason(structure: Structure) -> str:

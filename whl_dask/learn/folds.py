@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sklearn.model_selection import KFold
 
 from whl_dask.errors import ParameterError
-from whl_dask.learn.settings import Settings
+from whl_dask.learn.settings import TRAINED, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def _deal(groups: int, settings: Settings) -> NDArray[np.intp]:
     if groups < settings.folds:
         advice = f"use at most {groups} folds" if groups > 1 else "add structures"
         unit = "cluster" if settings.clusters else settings.level
-        if unit == "protein":
+        if unit == "protein" and settings.model not in TRAINED:
             advice += ", or split at atom level"
         raise ParameterError(
             f"too few {unit}s for {settings.folds} folds: "

@@ -73,7 +73,10 @@ _OWN = {
     "graph_trace": _vector("The course of the chain's Cα atoms", TRACE, "graph_trace_entry"),
     "graph_torsions": _vector("Secondary structure and torsions", TORSIONS, "graph_torsion"),
     "graph_solvent": Variable(
-        "The share of the crystal's cell that the atoms leave empty", "1", shape=(), dtype="float32"
+        "The share of the cell that the atoms leave empty; NaN with no crystal, or chosen chains",
+        "1",
+        shape=(),
+        dtype="float32",
     ),
 }
 

@@ -63,7 +63,8 @@ def _in_context(chains: Chains, atoms: Atoms) -> dict[str, NDArray[Any]]:
 
 
 def _solvent(structure: Structure, own: Atoms, has_atoms: NDArray[np.bool_]) -> float:
-    if (lattice := structure.surroundings.lattice) is None:
+    lattice = structure.surroundings.lattice
+    if lattice is None or structure.default_context != "crystal":
         return np.nan
     # A residue that lacks most of its atoms counts as an average one.
     atoms = np.append(has_atoms, True)[own.residue].sum() + _RESIDUE_ATOMS * (~has_atoms).sum()

@@ -88,10 +88,19 @@ def has_copies(protein: Columns) -> bool:
     return bool(np.isfinite(protein["graph_packing"][0, 0] + protein["escape_time"][0]))
 
 
+def is_all_atom(protein: Columns) -> bool:
+    """Whether nearly all residues have their atoms. A mixture scores worse than a pure trace."""
+    return bool(link(protein, "has_atoms").mean() >= 0.9)
+
+
+def is_whole_crystal(protein: Columns) -> bool:
+    """Whether the file gives a crystal, and no chain of it was left out."""
+    return bool(np.isfinite(protein["graph_solvent"][0]))
+
+
 def view_of(protein: Columns, with_copies: bool, with_atoms: bool = True) -> str:
     """The view that shows as much of what is asked for as a protein has."""
-    has_atoms = bool(link(protein, "has_atoms").mean() >= 0.5)
-    wanted = with_copies and has_copies(protein), with_atoms and has_atoms
+    wanted = with_copies and has_copies(protein), with_atoms and is_all_atom(protein)
     return next(name for name, shows in VIEWS.items() if shows == wanted)
 
 

@@ -10,8 +10,15 @@ from whl_dask.features.aspects import without_copies
 from whl_dask.features.computing import compute_whole
 from whl_dask.features.graph import definition as stored
 from whl_dask.features.variables import Columns
-from whl_dask.learn.network.inputs import VARIABLES, is_whole_protein, link, view_of
-from whl_dask.learn.network.model import Network
+from whl_dask.learn.network.inputs import (
+    VARIABLES,
+    is_all_atom,
+    is_whole_crystal,
+    is_whole_protein,
+    link,
+    view_of,
+)
+from whl_dask.learn.network.model import Network, bounded
 from whl_dask.structure.model import Structure
 
 #: As much as one pair of atoms that are 4 Å apart counts among the contacts.
@@ -28,7 +35,7 @@ def computed_inputs(model: Network, structure: Structure, context: str) -> dict[
         structure.atoms_in(context, reach=0)
     fields, graph = model.sets(context)
     columns = dict(compute_whole(graph, structure).columns)
-    if link(columns, "has_atoms").mean() >= 0.5:
+    if is_all_atom(columns):
         return columns | dict(compute_whole(fields, structure).columns)
     # A trace is not shown its fields, so they need not be solved for.
     count = len(structure.positions)
@@ -55,16 +62,19 @@ def predicted_columns(model: Network, inputs: Columns, context: str) -> dict[str
     """The flexibility in a context and alone, its interval, and the label in its own units."""
     view, bare = view_of(inputs, context != "alone"), view_of(inputs, False)
     estimate = model.apply(inputs, view)
+    alone = estimate if view == bare else model.apply(inputs, bare)
+    value = estimate.value
+    if view != bare and not (context == "crystal" and is_whole_crystal(inputs)):
+        # The level would take an assembly, or a part of a crystal, for a very loose crystal.
+        value = bounded(alone.value.mean() + alone.value.std() * estimate.profile, model.lowest)
     columns = {
         "flexibility": estimate.profile,
-        "predicted_b_factor": np.full_like(estimate.value, np.nan),
-        "flexibility_alone": (
-            estimate if view == bare else model.apply(inputs, bare)
-        ).profile.copy(),
+        "predicted_b_factor": np.full_like(value, np.nan),
+        "flexibility_alone": alone.profile.copy(),
         "flexibility_low": estimate.profile - estimate.below,
         "flexibility_high": estimate.profile + estimate.above,
     }
-    return columns | {f"predicted_{model.label}": estimate.value}
+    return columns | {f"predicted_{model.label}": value}
 
 
 def landmarks(inputs: Columns, context: str) -> dict[str, NDArray[Any]]:
