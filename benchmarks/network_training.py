@@ -15,7 +15,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import whl_dask
 from whl_dask.features.geometry.neighbours import standardised
-from whl_dask.jobs.cross_validate import Folds, Settings, plan_folds
+from whl_dask.jobs.cross_validate import Settings, plan_folds
+from whl_dask.jobs.kept_folds import Folds
 from whl_dask.jobs.network_folds import held_out, trained_members
 from whl_dask.jobs.progress import no_progress
 from whl_dask.jobs.train_network import train_network

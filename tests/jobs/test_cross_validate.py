@@ -92,7 +92,7 @@ def run_cv(tiny_store, one_worker):
 def test_a_new_learning_revision_reuses_no_fold(tiny_store, quick_result, monkeypatch):
     plan = plan_folds(tiny_store, QUICK)
     assert recall(plan).path == quick_result.path
-    monkeypatch.setattr("whl_dask.jobs.cross_validate.LEARNING_REVISION", 99)
+    monkeypatch.setattr("whl_dask.jobs.kept_folds.LEARNING_REVISION", 99)
     assert recall(plan) is None
 
 

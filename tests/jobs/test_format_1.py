@@ -58,7 +58,7 @@ def test_a_kept_result_is_found_again(old, monkeypatch):
     (result,) = list_results(old.store)
     regressor = json.loads(Path(result.path, "result.json").read_text())["regressor"]
     # As under the release of scikit-learn that fitted it.
-    monkeypatch.setattr("whl_dask.jobs.cross_validate.describe_regressor", lambda _: regressor)
+    monkeypatch.setattr("whl_dask.jobs.kept_folds.describe_regressor", lambda _: regressor)
     assert recall(plan_folds(old.store, Settings(**result.settings))).path == result.path
 
 

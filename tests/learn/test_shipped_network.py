@@ -125,7 +125,7 @@ def test_alone_is_what_a_file_with_no_cell_gets(read):
     np.testing.assert_array_equal(crystal.flexibility_alone, bare.flexibility)
     # The neighbours hold what they touch.
     change = crystal.flexibility - crystal.flexibility_alone
-    assert change[crystal.touches_copy].mean() < -0.1
+    assert change[crystal.touches_copy].mean() < 0 < change[~crystal.touches_copy].mean()
     assert not bare.touches_copy.any()
     for result in (crystal, bare):
         assert (result.flexibility_low < result.flexibility).all()

@@ -13,7 +13,8 @@ from other_readers import DEMO, as_pdb, demo_entry
 import whl_dask
 from whl_dask.cli import main
 from whl_dask.errors import ParameterError
-from whl_dask.jobs.cross_validate import Folds, Settings, cross_validate, plan_folds
+from whl_dask.jobs.cross_validate import Settings, cross_validate, plan_folds
+from whl_dask.jobs.kept_folds import Folds
 from whl_dask.learn.model_file import load_model
 from whl_dask.learn.network import batches, examples, layers
 from whl_dask.learn.network.inputs import graph_of, joined

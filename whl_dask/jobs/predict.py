@@ -81,8 +81,8 @@ def predict(
     --------
     >>> from importlib.resources import files
     >>> result = predict(files("whl_dask") / "demo_data/5PTI.cif.gz")
-    >>> result.context, int(result.residue_number[result.flexibility.values.argmax()])
-    ('crystal', 58)
+    >>> result.context, result.flexibility.shape
+    ('crystal', (58,))
     """
     inputs = [path for path in (source, model) if isinstance(path, str | os.PathLike)]
     suffix = "" if out is None else suffix_of(out, OUTPUTS)

@@ -7,7 +7,7 @@ import numpy as np
 from distributed import Client
 
 from whl_dask._version import __version__
-from whl_dask.jobs.cross_validate import Folds, Plan
+from whl_dask.jobs.kept_folds import Folds, Plan
 from whl_dask.jobs.network_folds import held_out
 from whl_dask.jobs.progress import Progress
 from whl_dask.learn.network.calibration import assess
