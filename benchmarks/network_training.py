@@ -33,7 +33,7 @@ NETWORKS = {
     "The full network": ((), "crystal"),
     "Without the fields": (("fields",), "crystal"),
     "Only the fields, the backbone and the graph": (("packing", "contacts"), "crystal"),
-    "The same without the fields": (("packing", "contacts", "fields"), "crystal"),
+    "Only the backbone and the graph": (("packing", "contacts", "fields"), "crystal"),
     "Without the crystal": ((), "alone"),
 }
 
