@@ -148,16 +148,16 @@ def test_without_scores_the_shipped_model_gives_the_profiles(make_site, cluster,
     assert "<td>wcn</td><td>own</td><td>–</td>" in text
 
 
-def read_in_a_browser(page, tmp_path):
+def read_in_a_browser(page, tmp_path, reader=READER):
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if not browser:
         pytest.skip("this test needs Chromium")
     copy = tmp_path / "copy.html"
-    copy.write_bytes(page.read_bytes().replace(b"</body>", READER.encode()))
+    copy.write_bytes(page.read_bytes().replace(b"</body>", reader.encode()))
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
     as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     options = ["--headless", *as_root, f"--user-data-dir={tmp_path}", *offline]
-    command = [browser, *options, "--dump-dom", copy.as_uri()]
+    command = [browser, *options, "--virtual-time-budget=5000", "--dump-dom", copy.as_uri()]
     dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
     return json.loads(unquote(re.search("<title>(.*)</title>", dom)[1]))
 
@@ -179,6 +179,18 @@ def test_the_page_of_a_prediction_works_in_a_browser(tmp_path):
         True,
     )
     assert set(seen["colours"]) >= {"#fed7aa", "#7c3aed", "#ca8a04", "#2563eb"}
+
+
+def test_a_page_that_gets_its_size_late_is_drawn(tmp_path):
+    """As in a notebook's frame."""
+    page = tmp_path / "page.html"
+    whl_dask.predict(DEMO / "5PTI.cif.gz", page)
+    page.write_bytes(page.read_bytes().replace(b"<body>", b'<body style="display: none">'))
+    reader = """<script>
+    document.body.style.display = "";
+    new ResizeObserver(() => { document.title = element("view").width; }).observe(element("view"));
+    </script>"""
+    assert read_in_a_browser(page, tmp_path, reader) > 100
 
 
 def test_the_lightest_cell_of_the_density_stands_out_from_white():

@@ -142,7 +142,9 @@ for (const protein of proteins) element("protein").add(new Option(protein.id));
 for (const curve of Object.keys(CURVES).reverse()) if (curve in proteins[0]) element("colour").add(new Option(curve));
 element("protein").onchange = choose;
 element("colour").onchange = drawView;
-window.onresize = element("profile").onpointerleave = () => pointAt(null);
+element("profile").onpointerleave = () => pointAt(null);
+// In a notebook's frame the page has no size yet when this runs, and gets no resize event later.
+new ResizeObserver(() => pointAt(null)).observe(element("view"));
 element("profile").onpointermove = (event) => {
   const count = state.protein.name.length;
   const share = (event.offsetX - MARGIN.left) / (event.target.clientWidth - MARGIN.left - MARGIN.right);
