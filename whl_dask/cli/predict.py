@@ -1,7 +1,10 @@
 """The ``predict`` command."""
 
+import gc
 import glob
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -92,7 +95,8 @@ def predict(
     if len(sources) == 1 and _is_one_file(sources[0]) and not (ids_file or formats or to_folder):
         if workers or scheduler:
             tell("Note: One structure is predicted here, without a cluster.")
-        _predict_one(sources[0], out, plot, as_json, options)
+        with _collecting_rarely():
+            _predict_one(sources[0], out, plot, as_json, options)
         return
     from whl_dask.files.inputs import read_ids
     from whl_dask.jobs.fetch.folder import fetch
@@ -110,6 +114,17 @@ def predict(
         options |= {"client": client, "workers": workers, "progress": progress}
         report = predict_many(sources, out, formats=kinds, ids=ids, **options)
     _report_many(report, fetched, as_json)
+
+
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Most of a small prediction is imports, whose objects the collector would search in vain."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _is_folder(path: str) -> bool:

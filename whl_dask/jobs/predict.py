@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Sequence
+from functools import partial
 
 import pyarrow as pa
 import xarray as xr
@@ -129,13 +130,12 @@ def prediction_of(
     order = dict.fromkeys(["flexibility", "predicted_b_factor", "b_factor", *outcome.predicted])
     values = {**outcome.predicted, "b_factor": beside.pop("b_factor")}
     beside |= dict(zip("xyz", beside.pop("position").T.copy(), strict=True))
+    attributes = {n: {"units": units[n].units} for n in order if n in units}
+    # Without the fast path, xarray imports Dask's arrays and has pandas search the text for dates.
+    column = partial(xr.Variable, "atom", fastpath=True)
     return Prediction(
-        {n: ("atom", values[n], {"units": units[n].units} if n in units else {}) for n in order},
-        # Without the fast path, xarray has pandas search the text for dates, which is slow.
-        {
-            n: xr.Variable("atom", beside[n], fastpath=True)
-            for n in dict.fromkeys([*LABELS, *beside])
-        },
+        {name: column(values[name], attributes.get(name)) for name in order},
+        {name: column(beside[name]) for name in dict.fromkeys([*LABELS, *beside])},
         {
             "context": outcome.context,
             "context_reason": outcome.reason,
@@ -147,7 +147,7 @@ def prediction_of(
 def encoded(result: xr.Dataset, source: Structure | xr.Dataset, suffix: str) -> bytes:
     """The content of a file with this suffix. What a structure file loses joins the notes."""
     if isinstance(source, Structure) and suffix in SUFFIXES:
-        text, losses = structure_text(source, result["flexibility"].to_numpy(), suffix)
+        text, losses = structure_text(source, result["flexibility"].values, suffix)
         result.attrs["notes"] = "\n".join(
             dict.fromkeys(result.attrs["notes"].splitlines() + losses)
         )
@@ -163,8 +163,8 @@ def encoded(result: xr.Dataset, source: Structure | xr.Dataset, suffix: str) -> 
 
         save(profile_figure(result), file, suffix[1:])
     else:
-        columns = {name: result[name].to_numpy() for name in LABELS}
-        columns |= {str(name): values.to_numpy().round(4) for name, values in result.items()}
+        columns = {name: result[name].values for name in LABELS}
+        columns |= {str(name): values.values.round(4) for name, values in result.items()}
         table = pa.table({name: pa.array(v, from_pandas=True) for name, v in columns.items()})
         csv.write_csv(disarm_formulas(table), file)
     return file.getvalue()

@@ -26,8 +26,8 @@ class Stretch:
 
 def flexible_stretches(prediction: xr.Dataset, most: int = 3) -> list[Stretch]:
     """For each chain, the runs among its most flexible residues that stand out most."""
-    chains, numbers = prediction["chain"].to_numpy(), prediction["residue_number"].to_numpy()
-    codes, values = prediction["insertion_code"].to_numpy(), prediction["flexibility"].to_numpy()
+    chains, numbers = prediction["chain"].values, prediction["residue_number"].values
+    codes, values = prediction["insertion_code"].values, prediction["flexibility"].values
     found = []
     for chain in dict.fromkeys(chains):
         own = np.flatnonzero(chains == chain)
@@ -52,6 +52,6 @@ def by_chain(stretches: list[Stretch]) -> dict[str, str]:
 
 def observed_pcc(prediction: xr.Dataset) -> float | None:
     """The correlation of the flexibility with the file's own B-factors, if it has any."""
-    observed = prediction["b_factor"].to_numpy()
+    observed = prediction["b_factor"].values
     known = np.isfinite(observed)
-    return pearson(prediction["flexibility"].to_numpy()[known], observed[known])
+    return pearson(prediction["flexibility"].values[known], observed[known])
