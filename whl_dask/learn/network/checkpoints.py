@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Checkpoint:
     def encode(self) -> bytes:
         """The content of an ``.npz`` file."""
         file, member = io.BytesIO(), np.frombuffer(self.member.model_dump_json().encode(), np.uint8)
-        np.savez(file, allow_pickle=False, epochs=self.epochs, member=member, **self.moments)
+        arrays: dict[str, Any] = {"epochs": self.epochs, "member": member, **self.moments}
+        np.savez(file, **arrays)
         return file.getvalue()
 
     @classmethod
