@@ -252,7 +252,8 @@ def test_an_installed_package_can_offer_a_set(site, code, monkeypatch):
     monkeypatch.chdir("/")
     listing = CliRunner().invoke(main, ["features", "--json"])
     sets = {each["name"]: each for each in json.loads(listing.stdout)["feature_sets"]}
-    assert list(sets) == ["whl", "extras", "geometry", "tables", "fields", "reaches"]
+    built_in = ["whl", "extras", "geometry", "tables", "fields", "residue_graph", "flexibility"]
+    assert list(sets) == [*built_in, "reaches"]
     assert (sets["reaches"]["parameters"], sets["whl"]["variables"]["eigenvalue"]["shape"]) == (
         {"scale": 1},
         [150],

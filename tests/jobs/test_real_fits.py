@@ -73,7 +73,9 @@ def test_the_gaussian_network_follows_the_pseudo_inverse_of_its_kirchhoff_matrix
 
 def test_every_value_of_features_and_model_can_be_planned(real):
     choices = [{"features": name} for name in FEATURE_SETS]
-    choices += [{"model": m, "level": "atom" if m == "mean" else "protein"} for m in MODELS]
+    # The network needs PyTorch and sets of its own, and is planned in tests/network.
+    models = [model for model in MODELS if model != "network"]
+    choices += [{"model": m, "level": "atom" if m == "mean" else "protein"} for m in models]
     for choice in choices:
         settings = plan_folds(real.store, Settings(folds=3, **choice)).settings
         assert (settings.modes, settings.features == "own") == (2, settings.model not in REGRESSORS)

@@ -13,13 +13,14 @@ from other_readers import DEMO, as_pdb, demo_entry
 import whl_dask
 from whl_dask.cli import main
 from whl_dask.errors import ParameterError
-from whl_dask.jobs.cross_validate import Settings, cross_validate, plan_folds
+from whl_dask.jobs.cross_validate import cross_validate, plan_folds
 from whl_dask.jobs.kept_folds import Folds
 from whl_dask.learn.model_file import load_model
 from whl_dask.learn.network import batches, examples, layers
 from whl_dask.learn.network.inputs import graph_of, joined
 from whl_dask.learn.network.model import scaled
 from whl_dask.learn.network.prediction import computed_inputs
+from whl_dask.learn.settings import NetworkSettings
 from whl_dask.store.query.selection import Table
 
 torch = pytest.importorskip("torch", reason="training needs the extra 'network'")
@@ -131,14 +132,14 @@ def test_an_interrupted_training_resumes_and_gives_the_same_file(project, store,
 
 
 def test_held_out_labels_never_reach_a_network(project, client, tmp_path):
-    plan = plan_folds(project[0] / "store", Settings(**QUICK))
+    plan = plan_folds(project[0] / "store", NetworkSettings(**QUICK))
     held_out = plan.split.fold == 0
     folder = shutil.copytree(project[0] / "structures", tmp_path / "structures")
     for name in set(whl_dask.open_store(plan.store).protein_id.values[held_out]):
         (path,) = folder.glob(f"{name}.*")
         path.write_text(with_other_b_factors(path))
     whl_dask.build(folder, tmp_path / "store", features="fields,residue_graph", client=client)
-    other = plan_folds(tmp_path / "store", Settings(**QUICK))
+    other = plan_folds(tmp_path / "store", NetworkSettings(**QUICK))
     assert (other.split.labels != plan.split.labels)[held_out].mean() > 0.9
     before, after = (cross_validate(each, client=client).predicted for each in (plan, other))
     np.testing.assert_array_equal(before[held_out], after[held_out])
@@ -188,7 +189,7 @@ def test_another_label_is_learnt_from_a_table(store, client, tmp_path):
 
 
 def test_an_epoch_holds_only_a_window_of_the_store(project, monkeypatch):
-    course = Folds(plan_folds(project[0] / "store", Settings(**QUICK))).course
+    course = Folds(plan_folds(project[0] / "store", NetworkSettings(**QUICK))).course
     scaling, read, rows = load_model().members[0].scaling, Table.read, []
     monkeypatch.setattr(examples, "_BLOCK", 1)
     monkeypatch.setattr(batches, "_WINDOW", 2)

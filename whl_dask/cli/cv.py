@@ -17,6 +17,7 @@ from whl_dask.cli.common import (
 )
 from whl_dask.cli.export import version_option
 from whl_dask.cli.train import network_options
+from whl_dask.learn.network.recipe import settings_of
 from whl_dask.learn.settings import LEVELS, MODELS, ROWS, Settings
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ def cv(
     from whl_dask.jobs.cluster import connect
     from whl_dask.jobs.cross_validate import cross_validate, plan_folds, recall
 
-    plan = plan_folds(store, Settings(**settings), version=version)
+    plan = plan_folds(store, settings_of(**settings), version=version)
     result = recall(plan)
     if result is None:
         with connect(workers, scheduler) as client, progress_bars() as progress:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -20,7 +20,7 @@ from whl_dask.learn.folds import split_atoms
 from whl_dask.learn.models import predict_fold, select_variables
 from whl_dask.learn.network.examples import known_labels
 from whl_dask.learn.network.inputs import SETS
-from whl_dask.learn.network.recipe import require_torch
+from whl_dask.learn.network.recipe import require_torch, settings_of
 from whl_dask.learn.proteins import load, open_atoms
 from whl_dask.learn.settings import OWN_FEATURES, REGRESSORS, Settings
 from whl_dask.store.format.catalog import VersionLike, require_visible
@@ -42,7 +42,7 @@ def plan_folds(
     ParameterError
         If the store lacks the features or the modes, or is too small for the folds.
     """
-    settings = settings or Settings()
+    settings = settings_of(**asdict(settings or Settings()))
     if settings.model == "network":
         require_torch()
     location = Location.of(store)

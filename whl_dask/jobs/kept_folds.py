@@ -88,7 +88,7 @@ class Folds:
         location = Location.of(plan.store)
         self._plan = plan
         self._recipe = {
-            "settings": plan.settings.recorded(),
+            "settings": asdict(plan.settings),
             "regressor": describe_regressor(plan.settings),
         }
         key = result_key(self._recipe | {"revision": LEARNING_REVISION, "clusters": plan.clusters})

@@ -26,6 +26,7 @@ from whl_dask.jobs.pipeline_model import (
     TrainSection,
     pipeline_schema,
 )
+from whl_dask.learn.network.recipe import settings_of
 from whl_dask.learn.settings import Settings
 
 _KINDS = {
@@ -133,7 +134,7 @@ def _repeats(number: int, job: CvSection, resolve: Callable[[str], str]) -> list
     keys["clusters"] = keys["clusters"] and resolve(keys["clusters"])
     repeats = product(job.seeds or [keys["seed"]], job.sweep or [keys["modes"]])
     try:
-        return [replace(Settings(**keys), seed=seed, modes=modes) for seed, modes in repeats]
+        return [replace(settings_of(**keys), seed=seed, modes=modes) for seed, modes in repeats]
     except ParameterError as error:
         raise InputError(f"{name}: {error}") from None
 

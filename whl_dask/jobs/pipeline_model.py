@@ -9,7 +9,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from whl_dask.features.whl.parameters import MASSES, TOLERANCES, Parameters
-from whl_dask.learn.settings import LEVELS, MAX_SEED, MODELS, ROWS, Settings
+from whl_dask.learn.settings import LEVELS, MAX_SEED, MODELS, ROWS, NetworkSettings
 
 #: No control characters, which in TOML are what becomes of a Windows path in double quotes.
 Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]*$")]
@@ -98,7 +98,7 @@ else:
     )
     CvSection = _mirror(
         "CvSection",
-        Settings,
+        NetworkSettings,
         "One cross-validation, with the options of `whl-dask cv`.",
         Repeats,
         features=Text,

@@ -18,6 +18,7 @@ from whl_dask.jobs.train_network import train_network
 from whl_dask.jobs.workers import Workers
 from whl_dask.learn.model_file import Model, encode_model
 from whl_dask.learn.models import all_inputs, select_variables
+from whl_dask.learn.network.recipe import settings_of
 from whl_dask.learn.predictor import Predictor
 from whl_dask.learn.proteins import load, open_atoms
 from whl_dask.learn.settings import MEMBERS, TRAINED, Settings
@@ -84,7 +85,7 @@ def train(
     """
     if model not in TRAINED:
         raise ParameterError(f"model must be {' or '.join(TRAINED)}, not {model!r}")
-    settings = Settings(
+    settings = settings_of(
         model=model, seed=seed, label=label, epochs=epochs, clusters=os.fspath(clusters)
     )
     if model == "predictor" and (clusters or (folds, client, workers) != (None, None, None)):

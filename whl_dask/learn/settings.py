@@ -1,9 +1,9 @@
 """Every choice of a cross-validation, as one frozen value. Imports only the standard library."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import cast
 
 from whl_dask.errors import ParameterError
 
@@ -71,8 +71,6 @@ class Settings:
         ``paired`` leaves out the atoms that lack a row in an attached table.
     clusters
         Path of a table whose clusters of proteins are each kept in one fold, or empty.
-    label, epochs
-        For the network: the variable to learn, and the passes over the store if not its own 12.
     """
 
     features: str = "whl"
@@ -83,8 +81,10 @@ class Settings:
     seed: int = 0
     rows: str = "all"
     clusters: str = ""
-    label: str = "b_factor"
-    epochs: int | None = None
+
+    # These are no fields here: only `NetworkSettings` can choose them.
+    label = "b_factor"
+    epochs = cast(int | None, None)
 
     def __post_init__(self) -> None:
         for name, choices in (("level", LEVELS), ("model", MODELS), ("rows", ROWS)):
@@ -95,8 +95,6 @@ class Settings:
         object.__setattr__(self, "clusters", os.fspath(self.clusters))
         if self.model not in REGRESSORS and self.features not in ("whl", OWN_FEATURES):
             raise ParameterError(f"the model {self.model} has its own features: name no set")
-        if self.model != "network" and (self.label != "b_factor" or self.epochs is not None):
-            raise ParameterError("only the model network takes a label or a number of epochs")
         if self.model == "network" and self.modes is not None:
             raise ParameterError("the network reads no spectra: give no number of modes")
         if self.epochs is not None:
@@ -113,14 +111,30 @@ class Settings:
         if self.seed > MAX_SEED:
             raise ParameterError(f"seed must be at most {MAX_SEED}, not {self.seed}")
 
-    def recorded(self) -> dict[str, Any]:
-        """The settings as a store keeps them. Only the network has a label and epochs."""
-        own = ("label", "epochs")
-        return {k: v for k, v in asdict(self).items() if self.model == "network" or k not in own}
-
     def _require_whole(self, name: str, lowest: int) -> None:
         value = getattr(self, name)
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
             raise ParameterError(f"{name} must be a whole number from {lowest} up, not {value!r}")
         # NumPy's integers do not serialise to JSON.
         object.__setattr__(self, name, int(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSettings(Settings):
+    """`Settings` with the choices that only ``model="network"`` has.
+
+    Attributes
+    ----------
+    label
+        The variable to learn.
+    epochs
+        The passes over the store. None stands for 12.
+    """
+
+    label: str = "b_factor"
+    epochs: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.model != "network":
+            raise ParameterError("only the model network takes a label or a number of epochs")
+        super().__post_init__()

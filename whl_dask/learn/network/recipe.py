@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Any
 
 from whl_dask.errors import WhlError
-from whl_dask.learn.settings import Settings
+from whl_dask.learn.settings import NetworkSettings, Settings
 
 #: The ways to show a protein: whether with the copies around it, and with more than its Cα atoms.
 VIEWS = {
@@ -51,6 +52,13 @@ class Recipe:
     weight_decay: float = 0.5
     without: tuple[str, ...] = ()
     revision: int = 1
+
+
+def settings_of(label: str = "b_factor", epochs: int | None = None, **others: Any) -> Settings:
+    """The settings of whichever class takes these choices."""
+    if others.get("model") == "network" or (label, epochs) != (Settings.label, Settings.epochs):
+        return NetworkSettings(label=label, epochs=epochs, **others)
+    return Settings(**others)
 
 
 def recipe_for(settings: Settings) -> Recipe:
