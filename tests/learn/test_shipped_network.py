@@ -106,6 +106,7 @@ def test_turning_keeps_the_profiles_of_real_entries(read, data):
     random, lowest = np.random.default_rng(0), 1
     for path in sorted((data / "crystals/train").iterdir())[::40]:
         entry = gemmi.read_structure(str(path))
+        entry.shorten_chain_names()
         if not len(entry.ncs):
             before, after = (
                 whl_dask.predict(read(text)) for text in (as_pdb(entry), turned(entry, random))
