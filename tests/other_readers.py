@@ -25,6 +25,11 @@ def demo_entry(name):
     return entry
 
 
+def without_cell(entry):
+    entry.cell, entry.spacegroup_hm = gemmi.UnitCell(), ""
+    return entry
+
+
 def as_pdb(entry):
     return entry.make_pdb_string()
 

@@ -8,7 +8,7 @@ import gemmi
 import numpy as np
 import pandas as pd
 import pytest
-from other_readers import DEMO, as_mmcif, as_pdb, demo_entry, demo_text
+from other_readers import DEMO, as_mmcif, as_pdb, demo_entry, demo_text, without_cell
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
@@ -47,11 +47,6 @@ def general(atoms, widths, points, parameters):
 
 def correlation(first, second):
     return np.corrcoef(first.escape_time**-0.5, second.escape_time**-0.5)[0, 1]
-
-
-def without_cell(entry):
-    entry.cell, entry.spacegroup_hm = gemmi.UnitCell(), ""
-    return entry
 
 
 def as_trace(entry, chains):

@@ -10,7 +10,7 @@ import gemmi
 import numpy as np
 import pytest
 import xarray as xr
-from other_readers import DEMO, as_mmcif, as_pdb, demo_entry, demo_text
+from other_readers import DEMO, as_mmcif, as_pdb, demo_entry, demo_text, without_cell
 from scipy.spatial.transform import Rotation
 
 import whl_dask
@@ -27,11 +27,6 @@ PREDICTED = list(FLEXIBILITY.variables)
 def assert_same(first, second):
     for name in PREDICTED:
         np.testing.assert_array_equal(first[name], second[name])
-
-
-def without_cell(entry):
-    entry.cell, entry.spacegroup_hm = gemmi.UnitCell(), ""
-    return entry
 
 
 def turned(entry, random):

@@ -12,6 +12,10 @@ Floats = NDArray[np.float64]
 PI_HELIX, BRIDGE, HELIX_3_10, ALPHA_HELIX, STRAND, COIL, TURN = range(7)
 HELICES, STRANDS = (ALPHA_HELIX, HELIX_3_10, PI_HELIX), (STRAND, BRIDGE)
 
+#: Atom names, with those that force fields give to the oxygens at a chain's end.
+CARBONYL_OXYGENS = ("O", "O1", "OT1", "OC1")
+MAIN_CHAIN = ("N", "CA", "C", "OXT", "OT2", "O2", "OC2", *CARBONYL_OXYGENS)
+
 _LONGEST_PEPTIDE_BOND = 2.5  # Å
 _COUPLING = 0.42 * 0.20 * 332  # kcal Å / mol, between the partial charges of C=O and N–H
 _BOND_ENERGY = -0.5  # kcal / mol

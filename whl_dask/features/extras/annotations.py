@@ -5,7 +5,13 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from whl_dask.features.extras.definition import ANNOTATIONS
-from whl_dask.structure.backbone import Backbone, Floats, phi_psi, secondary_structure
+from whl_dask.structure.backbone import (
+    CARBONYL_OXYGENS,
+    Backbone,
+    Floats,
+    phi_psi,
+    secondary_structure,
+)
 from whl_dask.structure.chains import trace_chains
 from whl_dask.structure.membership import in_first_conformer
 from whl_dask.structure.model import Structure
@@ -16,8 +22,7 @@ from whl_dask.structure.surface import accessible_areas
 #: In Å, of heavy atoms with their hydrogens (Chothia, 1976). The carbonyl carbon is smaller.
 _RADII = {"C": 1.87, "N": 1.65, "O": 1.40, "S": 1.85}
 _CARBONYL, _OTHER, _PROBE = 1.76, 1.80, 1.4
-_CARBONYL_OXYGENS = ("O", "O1", "OT1", "OC1")
-_STUB = ("N", "CA", "C", "CB", "OXT", *_CARBONYL_OXYGENS)
+_STUB = ("N", "CA", "C", "CB", "OXT", *CARBONYL_OXYGENS)
 
 
 def annotate(structure: Structure) -> dict[str, Floats]:
@@ -36,7 +41,7 @@ def annotate(structure: Structure) -> dict[str, Floats]:
     ca = placed("CA")
     ca = np.where(np.isnan(ca), structure.positions, ca)
     proline = structure.residue_name == "PRO"
-    n, c, o = placed("N"), placed("C"), placed(*_CARBONYL_OXYGENS)
+    n, c, o = placed("N"), placed("C"), placed(*CARBONYL_OXYGENS)
     order, _ = trace_chains(structure.positions, structure.chain, structure.residue_number)
     backbone = Backbone(n[order], ca[order], c[order], o[order], proline[order])
     codes, phi, psi = np.array([secondary_structure(backbone), *phi_psi(backbone)])[

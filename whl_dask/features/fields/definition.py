@@ -49,13 +49,18 @@ def _cause(context: str, error: InputError) -> str:
     return str(error).partition(": ")[2].removeprefix("there is no assembly, because ")
 
 
-def _check(parameters: dict[str, Any]) -> dict[str, Any]:
-    constants = dict(parameters)
-    if (context := constants.pop("context")) not in ("crystal", "assembly"):
+def check_surroundings(context: object) -> None:
+    """Refuse a context that a set with variables for `alone` and one other cannot take."""
+    if context not in ("crystal", "assembly"):
         raise ParameterError(
             f"context must be crystal or assembly, not {context!r}; the set always has the "
             "context alone too"
         )
+
+
+def _check(parameters: dict[str, Any]) -> dict[str, Any]:
+    constants = dict(parameters)
+    check_surroundings(context := constants.pop("context"))
     return {"context": context} | asdict(FieldParameters(**constants))
 
 

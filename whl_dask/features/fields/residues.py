@@ -10,9 +10,8 @@ from whl_dask.features.fields.laplacian import Laplacian
 from whl_dask.features.fields.parameters import TIMES, FieldParameters
 from whl_dask.hodge.support import Floats
 from whl_dask.structure.atoms import Atoms
+from whl_dask.structure.backbone import MAIN_CHAIN
 from whl_dask.structure.model import Structure
-
-_BACKBONE = ("N", "CA", "C", "O", "OXT", "OT1", "OT2", "O1", "O2", "OC1", "OC2")
 
 
 def residue_fields(
@@ -81,7 +80,7 @@ def _traces(structure: Structure) -> NDArray[np.bool_]:
 
 def _own_rows(atoms: Atoms, in_backbone: bool) -> NDArray[np.intp]:
     rows = np.flatnonzero((atoms.copy == 0) & (atoms.residue >= 0))
-    return np.asarray(rows[np.isin(atoms.name[rows], _BACKBONE) == in_backbone])
+    return np.asarray(rows[np.isin(atoms.name[rows], MAIN_CHAIN) == in_backbone])
 
 
 def _means(values: Floats, residues: NDArray[np.intp], otherwise: Floats) -> Floats:

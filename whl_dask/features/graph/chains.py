@@ -12,9 +12,6 @@ from whl_dask.structure.model import Structure
 
 Indices = NDArray[np.intp]
 
-CARBONYL_OXYGENS = ("O", "O1", "OT1", "OC1")
-MAIN_CHAIN = ("N", "CA", "C", "OXT", "OT2", "O2", "OC2", *CARBONYL_OXYGENS)
-
 
 class Chains:
     """How the residues follow one another. Every array is in the order of the file.

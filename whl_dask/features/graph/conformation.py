@@ -4,8 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from whl_dask.features.graph.chains import (
-    CARBONYL_OXYGENS,
-    MAIN_CHAIN,
     Chains,
     lengths,
     picked,
@@ -16,7 +14,7 @@ from whl_dask.features.graph.chains import (
 from whl_dask.features.graph.definition import SPANS
 from whl_dask.structure import backbone
 from whl_dask.structure.atoms import Atoms
-from whl_dask.structure.backbone import Backbone, Floats, torsion
+from whl_dask.structure.backbone import CARBONYL_OXYGENS, MAIN_CHAIN, Backbone, Floats, torsion
 from whl_dask.structure.residue_names import LETTERS
 
 _GAMMAS, _DELTAS = ("CG", "CG1", "OG", "OG1", "SG"), ("CD", "CD1", "OD1", "ND1", "SD", "SE")

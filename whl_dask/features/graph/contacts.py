@@ -7,8 +7,6 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from whl_dask.features.graph.chains import (
-    CARBONYL_OXYGENS,
-    MAIN_CHAIN,
     Indices,
     lengths,
     summed,
@@ -17,7 +15,7 @@ from whl_dask.features.graph.definition import PARTNERS
 from whl_dask.features.graph.elastic import Springs, fluctuations
 from whl_dask.features.graph.sites import Sites
 from whl_dask.structure.atoms import ION, NUCLEIC_ACID, Atoms
-from whl_dask.structure.backbone import Floats
+from whl_dask.structure.backbone import CARBONYL_OXYGENS, MAIN_CHAIN, Floats
 
 _CUTOFF = 5.5  # Å
 _SPRING = 4.6  # Å, the longest contact that is a spring of the elastic networks

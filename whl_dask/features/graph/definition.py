@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from whl_dask.errors import ParameterError
 from whl_dask.features.contract import FeatureSet, Values
+from whl_dask.features.fields.definition import check_surroundings
 from whl_dask.features.variables import Variable
 from whl_dask.structure.model import Structure
 
@@ -115,11 +115,7 @@ def _compute(structure: Structure, context: str) -> Values:
 
 
 def _check(parameters: dict[str, Any]) -> dict[str, Any]:
-    if (context := parameters["context"]) not in ("crystal", "assembly"):
-        raise ParameterError(
-            f"context must be crystal or assembly, not {context!r}; the set always has the "
-            "context alone too"
-        )
+    check_surroundings(parameters["context"])
     return parameters
 
 
