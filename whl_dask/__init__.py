@@ -7,6 +7,7 @@ Dask or Zarr.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from whl_dask import _code as _code
 from whl_dask._version import __version__
 
 __all__ = [

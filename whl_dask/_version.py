@@ -1,3 +1,3 @@
-"""The release number, in one place."""
+"""The release number, in one place. docs/architecture.md says when to increment it."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -8,7 +8,7 @@ C-contiguous array, which spares the reference counting of views. Nothing is bou
 import operator
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,6 +16,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from whl_dask.solver.kernels.caching import KernelCache
 
 LANES = 16
 
@@ -26,11 +28,10 @@ VECTOR = ir.VectorType(_FLOAT, LANES)
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that releases the GIL, and cache it on disk if there is somewhere to."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**options)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return cast(_Function, compiled)
 
 
 class Register(types.Type):  # type: ignore[misc]
@@ -155,10 +156,15 @@ def _overload_arithmetic(operation: Any, instruction: str) -> None:
     apply = primitive(vector_type)(
         lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"])
     )
-    overload(operation)(
-        lambda left, right: (
-            (lambda left, right: apply(left, right)) if left == right == vector_type else None
-        )
+
+    def arithmetic(left: Any, right: Any) -> Any:
+        return apply(left, right)
+
+    # Numba tells functions of one name apart by a counter, which differs between the processes
+    # that share a cache.
+    arithmetic.__qualname__ = f"vector_{instruction}"
+    overload(operation, strict=False)(
+        lambda left, right: arithmetic if left == right == vector_type else None
     )
 
 
