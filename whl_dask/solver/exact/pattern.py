@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from numpy.typing import NDArray
 from scipy import sparse
 
+from whl_dask.solver.exact.dissection import dissect
 from whl_dask.solver.kernels.simd import LANES, kernel
 from whl_dask.solver.kernels.tiles import Indices, tiles_for
 
@@ -34,21 +34,25 @@ class Pattern(NamedTuple):
         return (len(self.starts) - 1) * LANES
 
 
-def adjacency(edges: Indices, size: int) -> pymetis.CSRAdjacency:
-    """A graph in the form that METIS takes."""
-    ends = edges.ravel(), edges[:, ::-1].ravel()
-    matrix = sparse.csr_array((np.ones(edges.size, dtype=np.int8), ends), shape=(size, size))
-    kind = pymetis.zero_copy_dtype()
-    return pymetis.CSRAdjacency(matrix.indptr.astype(kind), matrix.indices.astype(kind))
-
-
 def elimination_ranks(edges: Indices, size: int) -> Indices:
     """Each node's place in a nested dissection, arranged so that neighbours share rows."""
-    _, places = pymetis.nested_dissection(adjacency(edges, size))
-    ranks = np.asarray(places, dtype=np.int32)
+    ends = edges.ravel(), edges[:, ::-1].ravel()
+    matrix = sparse.csr_array((np.ones(edges.size, dtype=np.int8), ends), shape=(size, size))
+    ranks = _nested_dissection(matrix)
     renumbered = ranks[edges]
     parent = _elimination_tree(renumbered, _by_upper_end(renumbered, size), size)
     return _postorder(parent)[ranks]
+
+
+def _nested_dissection(matrix: sparse.csr_array) -> Indices:
+    """By METIS where it is installed, since its factors are smaller."""
+    try:
+        import pymetis
+    except ImportError:
+        return dissect(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
+    kind = pymetis.zero_copy_dtype()
+    graph = pymetis.CSRAdjacency(matrix.indptr.astype(kind), matrix.indices.astype(kind))
+    return np.asarray(pymetis.nested_dissection(graph)[1], dtype=np.int32)
 
 
 def analyse(edges: Indices, size: int) -> Pattern:

@@ -40,7 +40,6 @@ def multigrid(matrix: sparse.csr_array, log_smooth: Block, groups: Block) -> Inv
     """One symmetric V-cycle of smoothed-aggregation multigrid, in float32.
 
     On the rows of any one of ``groups``, the matrix nearly annihilates exp(``log_smooth``).
-    PyAMG chooses the aggregates. Its own cycles take one vector at a time, which is slower.
     """
     scale = matrix.diagonal() ** -0.5
     log_smooth = log_smooth - np.log(scale)
@@ -97,11 +96,12 @@ class _Smoother:
 
 def _cycle(matrix: sparse.csr_array, smooth: Block, groups: Block) -> Callable[[Singles], Singles]:
     """The cycle for a matrix with a unit diagonal."""
-    from pyamg.aggregation.aggregate import standard_aggregation
-
     size = matrix.shape[0]
     if size > _COARSEST:
-        aggregates, roots = standard_aggregation(_single(_within(matrix, groups)))
+        # Imported here, so that small problems need not load Numba.
+        from whl_dask.solver.general.aggregation import aggregate
+
+        aggregates, roots = aggregate(_within(matrix, groups))
     if size <= _COARSEST or not len(roots):
         solve = factored(matrix + 1e-12 * sparse.eye_array(size))
         return lambda right: solve(right.astype(float)).astype(np.float32)
@@ -111,7 +111,7 @@ def _cycle(matrix: sparse.csr_array, smooth: Block, groups: Block) -> Callable[[
     for _ in range(4):  # the smooth vector learns the boundary conditions
         smooth = smooth - step * (matrix @ smooth)
     norms = np.sqrt(aggregates.T @ smooth**2) + 1e-300
-    prolong = scaled(aggregates.astype(float), smooth, 1 / norms)
+    prolong = scaled(aggregates, smooth, 1 / norms)
     prolong = prolong - 1.5 * step * (matrix @ prolong)
     coarse = sparse.csr_array(prolong.T.tocsr() @ (matrix @ prolong))
     scale = (coarse.diagonal() + 1e-30) ** -0.5
