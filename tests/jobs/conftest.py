@@ -1,22 +1,15 @@
 """Tiny structures, and clusters whose scheduler and workers are separate processes."""
 
 import gzip
-import json
 import os
-import signal
-import subprocess
-import sys
 import tarfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
+import real_cluster
 import xarray as xr
 from click.testing import CliRunner
-from distributed import Client
 
 from whl_dask import Parameters, build, open_store, read_structure, refresh
 from whl_dask.cli import main
@@ -24,64 +17,7 @@ from whl_dask.features.whl import spectra
 from whl_dask.store.query.summary import summarise
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 300
-    while not condition():
-        assert time.monotonic() < deadline, "it hangs"
-        time.sleep(0.02)
-
-
-class Cluster:
-    """A scheduler and two workers that come back when killed. See forker.py."""
-
-    def __init__(self, forker, folder, environment):
-        self.forker, self.folder = forker, folder
-        self.environment = {"TRAP": str(folder / "trap"), **environment}
-        self.groups = []
-        self.start()
-
-    def start(self):
-        address = self.folder / "address"
-        address.write_text("")
-        (self.folder / "scheduler").write_text(str(self.fork("scheduler", address)))
-        wait_until(lambda: address.read_text().endswith("\n"))
-        self.address = address.read_text().strip()
-        for name in ("worker", "other-worker"):
-            self.fork("worker", self.address, self.folder / name)
-        self.client = Client(self.address, set_as_default=False)
-        self.client.wait_for_workers(2, timeout=300)
-
-    def stop(self):
-        self.client.close()
-        while self.groups:
-            with suppress(ProcessLookupError):
-                os.killpg(self.groups.pop(), signal.SIGKILL)
-
-    def fork(self, role, *arguments):
-        log = self.folder / f"{role}.log"
-        log.write_text("")
-        request = {
-            "role": role,
-            "arguments": arguments,
-            "log": log,
-            "environment": self.environment,
-        }
-        print(json.dumps(request, default=str), file=self.forker.stdin, flush=True)
-        self.groups.append(int(self.forker.stdout.readline()))
-        return self.groups[-1]
-
-    def command(self, *arguments):
-        """Run whl-dask on this cluster in a process of its own, and give all that it printed."""
-        arguments = [*arguments, "--scheduler", self.address]
-        pid = self.fork("command", self.folder / "client", *arguments)
-        wait_until(lambda: not psutil.pid_exists(pid))
-        self.groups.remove(pid)
-        return (self.folder / "command.log").read_text()
-
-    def wait_for_new_worker(self, old_pid):
-        wait_until(lambda: (self.folder / "worker").read_text() not in ("", old_pid))
-        self.client.wait_for_workers(2, timeout=300)
-
+class Cluster(real_cluster.Cluster):
     def patch(self, name, wrap):
         """Replace a function of `spectra` on the workers by `wrap(original)`."""
 
@@ -104,16 +40,13 @@ class Cluster:
 
 @pytest.fixture(scope="session")
 def start_cluster(tmp_path_factory):
-    command = [sys.executable, Path(__file__).with_name("forker.py")]
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "AWS_EC2_METADATA_DISABLED": "true"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     clusters = []
 
     def start(**variables):
         clusters.append(Cluster(forker, tmp_path_factory.mktemp("cluster"), variables))
         return clusters[-1]
 
-    with subprocess.Popen(command, env=environment, **pipes) as forker:
+    with real_cluster.forking() as forker:
         yield start
         for cluster in clusters:
             cluster.stop()

@@ -1,12 +1,12 @@
-"""A store on S3, against moto's server on this machine."""
+"""A store on S3, against servers on this machine."""
 
 import os
 from pathlib import Path
 
 import fsspec
 import pytest
+import s3_servers
 import xarray as xr
-from moto.server import ThreadedMotoServer
 
 from whl_dask import gc, open_store, refresh, verify
 from whl_dask.errors import StoreError
@@ -14,30 +14,14 @@ from whl_dask.store.format.location import Location
 from whl_dask.store.write.writer import open_writer
 
 
-@pytest.fixture(scope="module")
-def cluster(start_cluster):
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    variables = {
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_ENDPOINT_URL_S3": endpoint,
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "no_proxy": "127.0.0.1",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in variables.items():
-            patch.setenv(name, value)
-        fsspec.filesystem("s3").mkdir("bucket")
+@pytest.fixture(scope="module", params=s3_servers.SERVERS)
+def cluster(start_cluster, tmp_path_factory, request):
+    if not s3_servers.is_installed(request.param):
+        pytest.skip(f"{request.param} is not installed")
+    with s3_servers.serving(request.param, tmp_path_factory.mktemp("s3")) as variables:
         cluster = start_cluster(**variables)
         yield cluster
         cluster.stop()
-    server.stop()
 
 
 @pytest.mark.slow

@@ -190,8 +190,8 @@ def test_only_a_dead_writers_lease_is_taken(bucket, death):
             pass
         assert bucket.names("leases") == ["0.json"]
     leave("elsewhere", 1, -1) if death == "expired" else leave(socket.gethostname(), ended.pid, 1)
-    with locking.locked(bucket) as confirm:
-        confirm()
+    with locking.locked(bucket) as tenure:
+        tenure.confirm()
     assert bucket.names("leases") == []
 
 

@@ -123,7 +123,7 @@ def test_a_url_needs_no_links(made_up, tmp_path):
     store.publish(A)
     store.publish(B, A)
     assert_holds(store, open_store(url), B, A)
-    assert store.location.names() == ["log", "parts", "store.json", "versions"]
+    assert store.location.names() == ["copies", "log", "parts", "store.json", "versions"]
     with pytest.raises(FileExistsError):
         store.location.create("log/000002.json", b"")
 
@@ -131,17 +131,17 @@ def test_a_url_needs_no_links(made_up, tmp_path):
 @pytest.mark.parametrize("last", ["position/c/0/0", "zarr.json", ".sha256", "000002.json"])
 def test_a_full_disk_leaves_the_last_version(store, root, monkeypatch, last):
     def failing(write):
-        def wrapper(self, name, data):
-            if name.endswith(last):
+        def wrapper(self, *arguments):
+            if arguments[-2].endswith(last):
                 raise OSError(28, "No space left on device")
-            write(self, name, data)
+            write(self, *arguments)
 
         return wrapper
 
     store.publish(A)
     with monkeypatch.context() as full:
         full.setattr(Location, "write", failing(Location.write))
-        full.setattr(Location, "create", failing(Location.create))
+        full.setattr(Location, "redeem", failing(Location.redeem))
         with pytest.raises(OSError, match="No space"):
             store.publish(B, A)
     assert_holds(store, open_store(root), A)

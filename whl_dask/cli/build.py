@@ -17,10 +17,10 @@ from whl_dask.cli.common import (
     listed,
     one_line,
     print_json,
-    progress_bars,
     tell,
     tell_some,
 )
+from whl_dask.cli.progress import progress_bars
 from whl_dask.features.whl.parameters import MASSES, TOLERANCES, Parameters
 
 if TYPE_CHECKING:

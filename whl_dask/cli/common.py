@@ -1,4 +1,4 @@
-"""What the commands share: options, progress bars, messages and the handling of errors."""
+"""What the commands share: options, messages and the handling of errors."""
 
 import errno
 import io
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import click
 
 from whl_dask.errors import WhlError
+from whl_dask.jobs.progress import WORKER_TIMEOUT
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,7 +33,15 @@ b_column_option = click.option(
 
 
 def cluster_options(command: F) -> F:
-    """Add ``--workers`` and ``--scheduler``, the arguments of `jobs.cluster.connect`."""
+    """Add the arguments of `jobs.cluster.connect`, and ``--worker-timeout``."""
+    command = click.option(
+        "--worker-timeout",
+        type=click.FloatRange(min=0),
+        metavar="SECONDS",
+        callback=_limit_waiting,
+        expose_value=False,
+        help="Give up once the cluster has had no worker for so long.  [default: wait]",
+    )(command)
     command = click.option(
         "--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler instead."
     )(command)
@@ -42,6 +51,15 @@ def cluster_options(command: F) -> F:
         metavar="N",
         help="Worker processes to start here.  [default: one per core]",
     )(command)
+
+
+def _limit_waiting(context: click.Context, option: click.Parameter, seconds: float | None) -> None:
+    if seconds is not None:
+        import dask
+
+        if math.isnan(seconds):
+            raise click.BadParameter("it must be a number of seconds")
+        context.with_resource(dask.config.set({WORKER_TIMEOUT: seconds}))
 
 
 def given_cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager[Any]:
@@ -146,48 +164,3 @@ def _finite(value: Any) -> Any:
 def counted(number: int, noun: str) -> str:
     """Such as "1 protein" and "3,460 proteins"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-@contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Give a function of (stage, done, total) that shows progress on standard error.
-
-    A terminal gets one bar per stage. A log gets one line per tenth of a stage.
-    """
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
-    if not console.is_interactive:
-        yield _progress_lines()
-        return
-    bars = progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-        console=console,
-        redirect_stdout=False,
-        speed_estimate_period=600,
-    )
-    stages: dict[str, progress.TaskID] = {}
-
-    def update(stage: str, done: int, total: int) -> None:
-        if stage not in stages:
-            stages[stage] = bars.add_task(stage, total=total)
-        bars.update(stages[stage], completed=done, total=total)
-
-    with bars:
-        yield update
-
-
-def _progress_lines() -> Callable[[str, int, int], None]:
-    tenths: dict[str, int] = {}
-
-    def update(stage: str, done: int, total: int) -> None:
-        if total and 10 * done // total > tenths.get(stage, 0):
-            tenths[stage] = 10 * done // total
-            tell(f"{stage}: {done:,}/{total:,}")
-
-    return update

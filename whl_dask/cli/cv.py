@@ -11,11 +11,11 @@ from whl_dask.cli.common import (
     json_option,
     one_line,
     print_json,
-    progress_bars,
     tell,
     tell_some,
 )
 from whl_dask.cli.export import version_option
+from whl_dask.cli.progress import progress_bars
 from whl_dask.cli.train import network_options
 from whl_dask.learn.network.recipe import settings_of
 from whl_dask.learn.settings import LEVELS, MODELS, ROWS, Settings

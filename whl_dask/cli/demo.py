@@ -9,8 +9,9 @@ from pathlib import Path
 import click
 
 from whl_dask.cli.build import print_report, tell_problems
-from whl_dask.cli.common import one_line, progress_bars, tell
+from whl_dask.cli.common import one_line, tell
 from whl_dask.cli.cv import print_scores
+from whl_dask.cli.progress import progress_bars
 from whl_dask.learn.settings import Settings
 
 #: One for each entry that is shipped.

@@ -7,7 +7,8 @@ from itertools import chain
 
 import click
 
-from whl_dask.cli.common import counted, json_option, one_line, print_json, progress_bars
+from whl_dask.cli.common import counted, json_option, one_line, print_json
+from whl_dask.cli.progress import progress_bars
 from whl_dask.errors import ParameterError
 
 version_option = click.option(

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from whl_dask.cli.common import json_option, one_line, print_json, progress_bars, tell, tell_some
+from whl_dask.cli.common import json_option, one_line, print_json, tell, tell_some
+from whl_dask.cli.progress import progress_bars
 
 if TYPE_CHECKING:
     from whl_dask.jobs.fetch.folder import FetchReport

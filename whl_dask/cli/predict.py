@@ -20,10 +20,10 @@ from whl_dask.cli.common import (
     listed,
     one_line,
     print_json,
-    progress_bars,
     tell,
     tell_some,
 )
+from whl_dask.cli.progress import progress_bars
 
 if TYPE_CHECKING:
     from whl_dask.jobs.fetch.folder import FetchReport

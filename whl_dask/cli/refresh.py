@@ -8,8 +8,8 @@ from whl_dask.cli.common import (
     features_option,
     given_cluster,
     json_option,
-    progress_bars,
 )
+from whl_dask.cli.progress import progress_bars
 
 
 @click.command(short_help="Bring a store up to date with its inputs, and repair it.")

@@ -10,11 +10,11 @@ from whl_dask.cli.common import (
     json_option,
     one_line,
     print_json,
-    progress_bars,
     tell,
 )
 from whl_dask.cli.cv import print_scores, scores_document, tell_notes
 from whl_dask.cli.fetch import print_fetched
+from whl_dask.cli.progress import progress_bars
 from whl_dask.cli.train import print_trained
 
 

@@ -13,10 +13,10 @@ from whl_dask.cli.common import (
     json_option,
     one_line,
     print_json,
-    progress_bars,
     tell_some,
 )
 from whl_dask.cli.export import version_option
+from whl_dask.cli.progress import progress_bars
 from whl_dask.learn.settings import MEMBERS, TRAINED, Settings
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ from whl_dask.cli.common import (
     json_option,
     one_line,
     print_json,
-    progress_bars,
     tell_some,
 )
+from whl_dask.cli.progress import progress_bars
 
 if TYPE_CHECKING:
     from whl_dask.jobs.verify import VerifyReport
@@ -51,8 +51,9 @@ def verify(
     from whl_dask.jobs.verify import verify as run_verify
     from whl_dask.store.format.catalog import find_version
     from whl_dask.store.format.location import Location
+    from whl_dask.store.write.recovery import read_version
 
-    number = find_version(Location.of(store), version).version
+    number = find_version(Location.of(store), version, read_version).version
     cluster = connect(workers, scheduler) if sample or workers or scheduler else nullcontext()
     with cluster as client, progress_bars() as progress:
         report = run_verify(
@@ -72,7 +73,7 @@ def _print_report(report: "VerifyReport") -> None:
     if report.damage:
         click.echo(
             f"{subject} has {counted(len(report.damage), 'bad file')}. "
-            "`whl-dask refresh` repairs the newest version and its parts."
+            "`whl-dask refresh` repairs the newest version, its parts and the records."
         )
     else:
         click.echo(f"{subject}: every file matches its checksum.")

@@ -1,32 +1,37 @@
 """Start or join a Dask cluster. The tools for running tasks on it are offered here too."""
 
+import asyncio
 import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
 from distributed import (
     Client,
     LocalCluster,
+    Security,
     Worker,
     WorkerPlugin,
 )
+from distributed.comm.core import connect as open_comm
 from distributed.utils import silence_logging_cmgr
 
 from whl_dask.errors import ParameterError, WhlError
 from whl_dask.jobs.blas import one_blas_thread
+from whl_dask.jobs.pool import FIXED, require_connection
 from whl_dask.jobs.progress import Progress, no_progress
 from whl_dask.jobs.tasks import (
     Stage,
     map_unordered,
     reporting_loss,
-    require_connection,
     thread_count,
 )
 
@@ -47,6 +52,9 @@ __all__ = [
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 100_000_000, "MALLOC_MMAP_THRESHOLD_": 30_000_000}
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
+#: Seconds to wait for a scheduler's first answer, unless Dask's own timeout has been changed.
+_FIRST_ANSWER, _DASKS_DEFAULT = 20.0, 30.0
+
 
 @contextmanager
 def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator[Client]:
@@ -63,6 +71,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         if workers is not None:
             raise ParameterError("give a number of workers or a scheduler, not both")
         try:
+            _require_answer(scheduler)
             client = Client(scheduler)
         except (OSError, TypeError, ValueError) as error:  # TypeError: TLS without its keys.
             raise WhlError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
@@ -94,7 +103,38 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         Client(cluster) as client,
     ):
         client.register_plugin(_LeaveTerminal())
+        FIXED.add(client)
         yield client
+
+
+def _require_answer(address: str) -> None:
+    """Raise OSError unless a scheduler answers. A client would wait for ever at a silent port."""
+    if dask.config.get("distributed.client.security-loader", None):
+        return  # Only the client gets the keys from that.
+    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    seconds = _FIRST_ANSWER if seconds == _DASKS_DEFAULT else seconds
+
+    async def identify() -> object:
+        # A little less, so that a refused connection is reported as such.
+        comm = await open_comm(address, 0.95 * seconds, **Security().get_connection_args("client"))
+        try:
+            await comm.write({"op": "identity", "reply": True, "close": True})
+            return (await comm.read())["type"]
+        finally:
+            comm.abort()
+
+    # In a thread, since a notebook has an event loop running in this one.
+    pool = ThreadPoolExecutor(1)
+    try:
+        kind = pool.submit(asyncio.run, asyncio.wait_for(identify(), seconds)).result()
+    except TimeoutError:
+        raise OSError(f"nothing there answered within {seconds:g} s") from None
+    except (AssertionError, KeyError, MemoryError, OverflowError):
+        kind = None
+    finally:
+        pool.shutdown(wait=False)
+    if kind in (None, "Worker", "Nanny"):
+        raise OSError("another kind of server listens there")
 
 
 class _LeaveTerminal(WorkerPlugin):
@@ -116,7 +156,8 @@ def peak_memory(client: Client) -> dict[str, int]:
     """The most resident memory, in bytes, that each living worker has held since it started."""
     try:
         require_connection(client)
-        return dict(sorted(client.run(_own_peak_memory, on_error="ignore").items()))
+        peaks = client.sync(client.run, _own_peak_memory, on_error="ignore", callback_timeout=10)
+        return dict(sorted(peaks.items()))
     except OSError:
         return {}  # The work is done, and losing the scheduler now should not hide that.
 

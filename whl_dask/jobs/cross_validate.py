@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from whl_dask.errors import ParameterError
 from whl_dask.jobs.cluster import Progress, map_unordered, no_progress, one_blas_thread
 from whl_dask.jobs.kept_folds import Folds, Plan, Result
+from whl_dask.jobs.needs import Needs
 from whl_dask.jobs.network_folds import held_out
 from whl_dask.learn.clusters import read_clusters
 from whl_dask.learn.features import failed_sets, require_full_atoms, stored_modes
@@ -23,7 +24,7 @@ from whl_dask.learn.network.inputs import SETS
 from whl_dask.learn.network.recipe import require_torch, settings_of
 from whl_dask.learn.proteins import load, open_atoms
 from whl_dask.learn.settings import OWN_FEATURES, REGRESSORS, Settings
-from whl_dask.store.format.catalog import VersionLike, require_visible
+from whl_dask.store.format.catalog import VersionLike, find_version
 from whl_dask.store.format.location import Location, StoreLike
 from whl_dask.store.query.reading import open_proteins
 
@@ -98,8 +99,12 @@ def cross_validate(plan: Plan, *, client: Client, progress: Progress | None = No
             folds.add_estimates(fold, estimates)
         return folds.finish()
     report("Fitting folds", folds.reused, plan.settings.folds)
-    task = partial(_fit_fold, Location.of(plan.store), plan.version, plan.settings, plan.clusters)
-    fitted = map_unordered(client, "fold", task, folds.missing)
+    location = Location.of(plan.store)
+    task = partial(_fit_fold, location, plan.version, plan.settings, plan.clusters)
+    needs = Needs.to_read(location, find_version(location, plan.version), "scikit-learn")
+    fitted = (
+        map_unordered(client, "fold", task, folds.missing, needs=needs) if folds.missing else ()
+    )
     for done, (fold, values) in enumerate(fitted, folds.reused + 1):
         folds.add(fold, values)
         report("Fitting folds", done, plan.settings.folds)
@@ -120,7 +125,6 @@ def _fit_fold(
     fold: int,
 ) -> NDArray[np.float64]:
     """The task of one fold: read the store, repeat the seeded split, train and predict."""
-    require_visible(location)
     dataset = open_atoms(location, version)
     split = split_atoms(_labels(dataset, location, settings), settings, clusters)
     features = load(select_variables(dataset, settings), location)

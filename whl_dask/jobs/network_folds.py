@@ -8,6 +8,7 @@ import numpy as np
 from distributed import Client
 
 from whl_dask.jobs.cluster import Progress, map_unordered, one_blas_thread
+from whl_dask.jobs.needs import Needs
 from whl_dask.learn.folds import Split
 from whl_dask.learn.network.checkpoints import Checkpoint, Course
 from whl_dask.learn.network.examples import Example
@@ -15,7 +16,6 @@ from whl_dask.learn.network.inputs import Singles
 from whl_dask.learn.network.model import Member
 from whl_dask.learn.network.recipe import recipe_for
 from whl_dask.learn.settings import Settings
-from whl_dask.store.format.catalog import require_visible
 from whl_dask.store.query.reading import open_proteins
 from whl_dask.store.query.selection import Table
 
@@ -56,14 +56,14 @@ def trained_members(
     A fold whose checkpoint is empty or damaged starts again. `keep` is given each new one.
     """
     states = {fold: Checkpoint.decode(content) for fold, content in kept.items()}
-    steps = course.recipe.epochs + 1
+    steps, task = course.recipe.epochs + 1, partial(_advance, course)
 
     def done(fold: int) -> int:
         return state.epochs + 1 if (state := states[fold]) else 0
 
     progress("Training networks", sum(map(done, states)), steps * len(states))
     while waiting := [(fold, states[fold]) for fold in states if done(fold) < steps]:
-        for (fold, _), state in map_unordered(client, "epoch", partial(_advance, course), waiting):
+        for (fold, _), state in map_unordered(client, "epoch", task, waiting, needs=_needs(course)):
             states[fold] = state
             keep(fold, state.encode())
             progress("Training networks", sum(map(done, states)), steps * len(states))
@@ -74,13 +74,18 @@ def held_out(
     course: Course, members: Mapping[int, Member], views: Sequence[str], client: Client
 ) -> Iterator[tuple[int, dict[Example, Singles]]]:
     """Each fold with what `Course.held_out` gives for it, in any order."""
-    task = partial(_held_out, course, views)
-    for (fold, _), estimates in map_unordered(client, "held-out", task, members.items()):
+    task, items = partial(_held_out, course, views), members.items()
+    for (fold, _), estimates in map_unordered(
+        client, "held-out", task, items, needs=_needs(course)
+    ):
         yield fold, estimates
 
 
+def _needs(course: Course) -> Needs:
+    return Needs.to_read(course.table.location, course.table.version, "torch")
+
+
 def _advance(course: Course, item: tuple[int, Checkpoint | None]) -> Checkpoint:
-    require_visible(course.table.location)
     with one_blas_thread:
         return course.advance(*item)
 
@@ -88,6 +93,5 @@ def _advance(course: Course, item: tuple[int, Checkpoint | None]) -> Checkpoint:
 def _held_out(
     course: Course, views: Sequence[str], item: tuple[int, Member]
 ) -> dict[Example, Singles]:
-    require_visible(course.table.location)
     with one_blas_thread:
         return course.held_out(*item, views)

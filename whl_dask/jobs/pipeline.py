@@ -44,6 +44,7 @@ from whl_dask.learn.unions import feature_groups
 from whl_dask.store.format import catalog
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.records import RecordedInputs, Source, path_to_text
+from whl_dask.store.write import recovery
 from whl_dask.store.write.writer import Writer, open_writer
 
 __all__ = ["PipelineReport", "load_pipeline", "run_pipeline"]
@@ -88,7 +89,7 @@ def check_pipeline(pipeline: Pipeline) -> RecordedInputs:
 
 def _checked(pipeline: Pipeline) -> tuple[Choice, RecordedInputs]:
     location = Location.of(pipeline.store)
-    before = catalog.recorded_inputs(location) if _has_version(location) else None
+    before = recovery.recorded_inputs(location, if_lost=True) if _has_version(location) else None
     paths = [path_to_text(path) for path in pipeline.paths]
     # A folder that is not mounted just now stays required.
     still_used = {
@@ -258,7 +259,7 @@ def _update(
             progress=progress,
         )
     else:
-        before = catalog.recorded_inputs(location)
+        before = recovery.recorded_inputs(location, if_lost=True)
         if before and before.sources != inputs.sources and ATTACHED not in pipeline.drop_features:
             had, has = (find_recorded(each.sources).claims for each in (before, inputs))
             lost = detached(had, has, Writer(location).proteins)

@@ -214,6 +214,8 @@ class _Task:
             result = prediction_of(structure, model, self.context, no_progress)
             contents = [encoded(result, structure, suffix) for suffix in self.suffixes]
             return Predicted.of(result), contents
+        except ModuleNotFoundError:
+            raise  # The installation's fault, which would fail every file.
         except Exception as error:  # Not even a bug may cost the other files.
             cause = str(error) if isinstance(error, WhlError) else repr(error)
             return cause if cause.startswith(str(path)) else f"{path}: {cause}"
@@ -228,7 +230,7 @@ def _in_order(
     if files and (client := cluster.client()):
         from whl_dask.jobs.tasks import map_surviving
 
-        results = map_surviving(client, "predict", task, items)
+        results = map_surviving(client, "predict", task, items, cluster.needs)
     else:
         results = ((item, task(item)) for item in items)
     waiting, ready = list(files.items())[::-1], {}

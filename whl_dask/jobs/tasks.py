@@ -1,18 +1,17 @@
 """Run tasks on a cluster without flooding it, and report its loss in one line."""
 
-import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, TypeVar
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, KilledWorker
 from distributed.comm.core import CommClosedError
 
 from whl_dask.errors import WhlError
+from whl_dask.jobs.needs import Needs
+from whl_dask.jobs.pool import Finished, Pool, require_connection
 from whl_dask.jobs.progress import Progress, no_progress
 
 T = TypeVar("T")
@@ -42,40 +41,30 @@ def thread_count(client: Client) -> int:
     return max(1, sum(client.nthreads().values()))
 
 
-def require_connection(client: Client) -> None:
-    """Fail now, where a request would first wait half a minute for a dead scheduler."""
-    if client.status != "running":
-        raise CommClosedError
-
-
 def map_unordered(
-    client: Client, name: str, function: Callable[[T], R], items: Iterable[T]
+    client: Client,
+    name: str,
+    function: Callable[[T], R],
+    items: Iterable[T],
+    *,
+    needs: Needs | None = None,
 ) -> Iterator[tuple[T, R]]:
-    """Yield each item with its result, with only a few tasks per thread submitted at a time."""
-    return _windowed(client, name, function, items, Future.result)
+    """Yield each item with its result, with only a few tasks per thread submitted at a time.
 
-
-@contextmanager
-def sending_files(client: Client) -> Iterator[None]:
-    """Submit tasks that hold large files. Dask advises `scatter`, but a death loses that data."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        yield
-    # A client keeps its last thousand messages for debugging, which would be up to 1 GB of files.
-    getattr(client.scheduler_comm, "recent_message_log", []).clear()
+    `needs` is internal. With it, every worker is checked first.
+    """
+    return _windowed(client, name, function, items, needs, Finished.result)
 
 
 def map_surviving(
-    client: Client, name: str, function: Callable[[T], R], items: Iterable[T]
+    client: Client, name: str, function: Callable[[T], R], items: Iterable[T], needs: Needs
 ) -> Iterator[tuple[T, R | None]]:
     """As `map_unordered`, but the result is None where workers kept dying."""
 
-    def fetch(future: "Future[R]") -> R | None:
-        with suppress(KilledWorker):
-            return future.result()
-        return None
+    def fetch(finished: Finished) -> Any:
+        return None if isinstance(finished.error, KilledWorker) else finished.result()
 
-    return _windowed(client, name, function, items, fetch)
+    return _windowed(client, name, function, items, needs, fetch)
 
 
 def _windowed(
@@ -83,26 +72,22 @@ def _windowed(
     name: str,
     function: Callable[[T], Any],
     items: Iterable[T],
-    fetch: Callable[["Future[Any]"], R],
-) -> Iterator[tuple[T, R]]:
-    waiting = iter(items)
-    running: dict[Future[Any], T] = {}
-    finished = as_completed(loop=client.loop)
-    try:
-        with reporting_loss(client):
-            while True:
-                for item in islice(waiting, max(0, 4 * thread_count(client) - len(running))):
-                    with sending_files(client):
-                        future = client.submit(function, item, key=f"{name}-{uuid.uuid4().hex}")
-                    running[future] = item
-                    finished.add(future)
-                if not running:
-                    return
-                for future in finished.next_batch():
-                    yield running.pop(future), fetch(future)
-    finally:
-        for future in running:
-            future.release()
+    needs: Needs | None,
+    fetch: Callable[[Finished], Any],
+) -> Iterator[tuple[T, Any]]:
+    running: dict[str, T] = {}
+    with reporting_loss(client), Pool(client, needs) as pool:
+
+        def collect() -> Iterator[tuple[T, Any]]:
+            for finished in pool.collect():
+                yield running.pop(finished.key), fetch(finished)
+
+        for item in items:
+            running[pool.submit(name, function, item)] = item
+            while not pool.has_room(4):
+                yield from collect()
+        while running:
+            yield from collect()
 
 
 @dataclass(frozen=True)
@@ -112,6 +97,8 @@ class Stage:
     title: str
     client: Client | None
     progress: Progress | None
+    #: Internal: what to check of every worker first.
+    needs: Needs | None = None
 
     def __call__(self, function: Callable[[T], R], items: list[T]) -> Iterator[R]:
         if not items:
@@ -119,7 +106,8 @@ class Stage:
         results: Iterator[R] = map(function, items)
         if self.client is not None:
             name = self.title.lower().replace(" ", "-")
-            results = (result for _, result in map_unordered(self.client, name, function, items))
+            pairs = map_unordered(self.client, name, function, items, needs=self.needs)
+            results = (result for _, result in pairs)
         progress = self.progress or no_progress
         progress(self.title, 0, len(items))
         for done, result in enumerate(results, 1):

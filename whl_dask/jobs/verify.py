@@ -11,6 +11,7 @@ from whl_dask.features.aspects import from_rows
 from whl_dask.features.contract import Audit
 from whl_dask.features.registry import BUILT_IN, built_in
 from whl_dask.jobs.cluster import Progress, Stage, one_blas_thread
+from whl_dask.jobs.needs import Needs
 from whl_dask.store.format import catalog
 from whl_dask.store.format.chunks import StoredRows
 from whl_dask.store.format.location import Location, StoreLike
@@ -18,7 +19,10 @@ from whl_dask.store.format.proteins import Protein, row_starts
 from whl_dask.store.format.records import SetRecord, Version
 from whl_dask.store.format.variables import BASE
 from whl_dask.store.query.roster import read_contents
-from whl_dask.store.write.integrity import find_damage, lost_record
+from whl_dask.store.write import recovery
+from whl_dask.store.write.integrity import find_damage
+from whl_dask.store.write.nesting import nesting_faults
+from whl_dask.store.write.pointer import lost_record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +60,7 @@ class VerifyReport:
     Attributes
     ----------
     damage
-        One line per file that is missing, cut or altered.
+        One line per file that is missing, unreadable, cut or altered, and per nested store.
     sample
         None if none was asked for, or if the version's own files are damaged.
     """
@@ -82,7 +86,7 @@ def verify(
     seed: int | None = None,
     progress: Progress | None = None,
 ) -> VerifyReport:
-    """Check every file of a version and of its parts. Writes nothing and takes no lock.
+    """Check a version, its parts and the store's records. Writes nothing and takes no lock.
 
     Parameters
     ----------
@@ -102,18 +106,21 @@ def verify(
     if sample < 0 or (seed is not None and seed < 0):
         raise ParameterError("the size of the sample and its seed must be 0 or more")
     location = Location.of(store)
-    record, proteins = read_contents(location, catalog.find_version(location, version))
+    found = catalog.find_version(location, version, recovery.read_version)
+    record, proteins = read_contents(location, found)
+    staged = partial(Stage, client=client, progress=progress, needs=Needs.to_read(location, record))
     audits = _audits(location, record, proteins) if sample else []
-    damage = find_damage(location, record, proteins, Stage("Checking the store", client, progress))
+    damage = find_damage(location, record, proteins, staged("Checking the store"))
     compared = None
     if sample and not damage.version:
         seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-        stage = Stage("Solving the sample's proteins", client, progress)
+        stage = staged("Solving the sample's proteins")
         samples = (
             _sample(location, record, *each, proteins, sample, seed, stage) for each in audits
         )
         compared = max(samples, key=lambda each: each.largest_error / each.tolerance)
-    faults = damage.faults + lost_record(location)
+    faults = [*damage.faults, *(each.fault for each in recovery.bad_records(location))]
+    faults += lost_record(location) + nesting_faults(location)
     return VerifyReport(store=str(location), version=record.version, damage=faults, sample=compared)
 
 
@@ -185,7 +192,6 @@ def _largest_error(
 ) -> tuple[float, str, int, int]:
     """The largest relative error among some atoms of a protein, with its id, atom and mode."""
     protein, start, atoms = task
-    catalog.require_visible(location)
     read = partial(StoredRows(location, version).read, start=start, stop=start + protein.atoms)
     structure = from_rows({name: read(name) for name in BASE}, protein.protein_id)
     with one_blas_thread:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from whl_dask.errors import ParameterError
 from whl_dask.features.variables import is_whole
+from whl_dask.jobs.needs import Needs
 from whl_dask.jobs.progress import Progress, no_progress
 from whl_dask.store.write.writer import Mapper
 
@@ -26,6 +27,11 @@ class Workers(ExitStack):
     """Use as a context manager, which closes what it started and reports a lost cluster.
 
     With `may_start` false and no client, the work is done in this process.
+
+    Attributes
+    ----------
+    needs
+        What the tasks of `stage` need of every worker.
     """
 
     def __init__(
@@ -42,6 +48,7 @@ class Workers(ExitStack):
         if count is not None and not (is_whole(count) and count > 0):
             raise ParameterError(f"workers must be 1 or more, not {count}")
         self.progress = progress or no_progress
+        self.needs = Needs()
         self._count, self._may_start = count, may_start
         self._began = time.perf_counter()
         self._client: Client | None = None
@@ -67,7 +74,7 @@ class Workers(ExitStack):
             if items:
                 from whl_dask.jobs.cluster import Stage
 
-                yield from Stage(title, self.client(), self.progress)(function, items)
+                yield from Stage(title, self.client(), self.progress, self.needs)(function, items)
 
         return run
 

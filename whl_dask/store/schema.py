@@ -57,6 +57,8 @@ def store_schema() -> dict[str, Any]:
         },
         "patternProperties": {
             r"^log/[0-9]+(\.removed)?\.json$": _reference("Version"),
+            r"^copies/[0-9]{6,}\.json\.gz$": _reference("Version"),
+            r"^copies/inputs\.json\.gz$": _reference("RecordedInputs"),
             r"^leases/[0-9a-f]+\.json$": _reference("Lease"),
             r"^results/[^/]+/[0-9a-f]+/result\.json$": _reference("ResultRecord"),
             r"^versions/[^/]+\.proteins\.json\.gz$": _reference("Roster"),

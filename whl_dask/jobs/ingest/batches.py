@@ -1,12 +1,13 @@
 """Send the jobs of a run to the workers in batches, and find out which of them kill workers."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
 from distributed import Client
 
 from whl_dask.jobs.ingest.parsing import Context, Job, Outcome, run_jobs
+from whl_dask.jobs.needs import Needs
 from whl_dask.jobs.tasks import map_surviving, thread_count
 
 KILLED = "workers kept dying, perhaps for lack of memory"
@@ -14,7 +15,9 @@ KILLED = "workers kept dying, perhaps for lack of memory"
 _MOST_JOBS, _MOST_BYTES = 8, 2**21
 
 
-def run_batches(client: Client | None, context: Context, jobs: Iterable[Job]) -> Iterator[Outcome]:
+def run_batches(
+    client: Client | None, needs: Needs, context: Context, jobs: Iterable[Job]
+) -> Iterator[Outcome]:
     """Yield the outcome of each job, in any order. Only a few jobs are in memory at a time.
 
     Dask blames a worker's death on every task that was sent to it, even those that only waited
@@ -23,13 +26,18 @@ def run_batches(client: Client | None, context: Context, jobs: Iterable[Job]) ->
     if client is None:
         yield from (outcome for job in jobs for outcome in run_jobs(context, [job]))
         return
+    run = partial(map_surviving, client, "read", partial(run_jobs, context), needs=needs)
+
+    def alone(job: Job) -> Outcome | None:
+        ((_, outcomes),) = run([[job]])
+        return outcomes[0] if outcomes else None
+
     suspects: list[Job] = []
-    batches = _batches(jobs, thread_count(client))
-    for batch, outcomes in map_surviving(client, "read", partial(run_jobs, context), batches):
+    for batch, outcomes in run(_batches(jobs, thread_count(client))):
         suspects += batch if outcomes is None else []
         yield from outcomes or ()
     for job in suspects:
-        yield _alone(client, context, job) or _set_by_set(client, context, job)
+        yield alone(job) or _set_by_set(alone, job)
 
 
 def _batches(jobs: Iterable[Job], threads: int) -> Iterator[list[Job]]:
@@ -46,17 +54,12 @@ def _batches(jobs: Iterable[Job], threads: int) -> Iterator[list[Job]]:
         yield batch
 
 
-def _alone(client: Client, context: Context, job: Job) -> Outcome | None:
-    ((_, outcomes),) = map_surviving(client, "read", partial(run_jobs, context), [[job]])
-    return outcomes[0] if outcomes else None
-
-
-def _set_by_set(client: Client, context: Context, job: Job) -> Outcome:
-    outcome = _alone(client, context, replace(job, sets=()))
+def _set_by_set(alone: Callable[[Job], Outcome | None], job: Job) -> Outcome:
+    outcome = alone(replace(job, sets=()))
     if outcome is None:
         return Outcome(job.protein, fault=f"{job.protein.source}: {KILLED}", is_killed=True)
     for name in job.sets:
-        if single := _alone(client, context, replace(job, sets=(name,), rivals=())):
+        if single := alone(replace(job, sets=(name,), rivals=())):
             outcome.results |= single.results
             outcome.failures |= single.failures
         else:

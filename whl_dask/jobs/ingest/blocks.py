@@ -4,7 +4,6 @@ Where the store has all that a set reads, tasks carry keys and no data. What a s
 from worker to worker, and values go to the store, so none of them passes through the client.
 """
 
-import uuid
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -12,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, KilledWorker
 
 from whl_dask.errors import InputError, StoreError, WhlError
 from whl_dask.features.computing import compute_block, prepare
@@ -20,11 +19,11 @@ from whl_dask.features.variables import Shapes
 from whl_dask.jobs.blas import one_blas_thread
 from whl_dask.jobs.ingest.batches import KILLED
 from whl_dask.jobs.ingest.parsing import Context, Result, Upload, shapes_of, structure_of
-from whl_dask.jobs.ingest.shipping import Shipped
+from whl_dask.jobs.ingest.shipping import AbsentModuleError, Shipped, naming_absent_modules
+from whl_dask.jobs.needs import Needs
+from whl_dask.jobs.pool import Finished, Pool
 from whl_dask.jobs.progress import Progress
-from whl_dask.jobs.tasks import sending_files, thread_count
 from whl_dask.store.format import parts
-from whl_dask.store.format.catalog import require_visible
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.proteins import Protein
 
@@ -53,7 +52,7 @@ class Work:
 
 
 def compute_blocks(
-    client: Client, context: Context, work: list[Work], progress: Progress
+    client: Client, needs: Needs, context: Context, work: list[Work], progress: Progress
 ) -> dict[str, str]:
     """Compute and store every block, starting with the largest proteins.
 
@@ -67,119 +66,93 @@ def compute_blocks(
         or a lost scheduler, raises.
     """
     work = sorted(work, key=lambda item: (-item.protein.atoms, item.protein.protein_id))
-    failures = _together(client, context, work, partial(progress, "Solving atoms"))
-    suspects = [item for item in work if failures.get(item.part) == KILLED]
-    for done, item in enumerate(suspects, 1):
-        del failures[item.part]
-        failures |= _together(client, context, [item], lambda *_: None)
-        progress("Retrying proteins one by one", done, len(suspects))
+    with Pool(client, needs) as pool:
+        failures = _together(pool, context, work, partial(progress, "Solving atoms"))
+        suspects = [item for item in work if failures.get(item.part) == KILLED]
+        for done, item in enumerate(suspects, 1):
+            del failures[item.part]
+            failures |= _together(pool, context, [item], lambda *_: None)
+            progress("Retrying proteins one by one", done, len(suspects))
     return failures
 
 
 def _together(
-    client: Client, context: Context, work: list[Work], progress: Callable[[int, int], None]
+    pool: Pool, context: Context, work: list[Work], progress: Callable[[int, int], None]
 ) -> dict[str, str]:
     total = sum(len(block) for item in work for block in item.result.blocks)
     waiting = deque(work)
-    running: dict[str, dict[Future[Any], range]] = {}
-    owners: dict[Future[Any], Work] = {}
+    running: dict[str, dict[Any, range]] = {}
+    owners: dict[Any, Work] = {}
     failures: dict[str, str] = {}
-    finished = as_completed(loop=client.loop)
-    done = 0
-    try:
-        while waiting or running:
-            progress(done, total)
-            threads = thread_count(client)
-            while waiting and _has_room(len(running), sum(map(len, running.values())), threads):
-                item = waiting.popleft()
-                try:
-                    running[item.part] = _submit(client, context, item, priority=len(waiting))
-                except InputError as error:
-                    failures[item.part] = str(error)
-                    done += sum(map(len, item.result.blocks))
-                else:
-                    owners |= dict.fromkeys(running[item.part], item)
-                    finished.update(running[item.part])
-            for future in finished.next_batch() if running else ():
-                item = owners.pop(future)
-                if item.part not in running:
-                    continue
-                blocks = running[item.part]
-                cause = _take(future, item.result)
-                if cause is None:
-                    item.result.blocks.remove(blocks[future])
-                else:
-                    failures[item.part] = cause
-                    client.cancel(list(blocks))
-                for settled in [future] if cause is None else list(blocks):
-                    done += len(blocks.pop(settled))
-                    settled.release()
-                if not blocks:
-                    del running[item.part]
-    finally:
-        for future in owners:
-            future.release()
+    done, shown = 0, -1
+    while waiting or running:
+        if done != shown:
+            progress(shown := done, total)
+        # Each protein holds its set-up in memory. One per thread lets all threads prepare at once,
+        # and more are started only when so few blocks are left that threads would soon stand idle.
+        while waiting and (len(running) < pool.threads or pool.has_room(2)):
+            item = waiting.popleft()
+            try:
+                running[item.part] = _submit(pool, context, item, priority=len(waiting))
+            except InputError as error:
+                failures[item.part] = str(error)
+                done += sum(map(len, item.result.blocks))
+            else:
+                owners |= dict.fromkeys(running[item.part], item)
+        for finished in pool.collect() if running else ():
+            item = owners[finished.key]
+            blocks = running[item.part]
+            if (cause := _take(finished, item.result)) is None:
+                item.result.blocks.remove(blocks[finished.key])
+            else:
+                failures[item.part] = cause
+                pool.drop(list(blocks))
+            for settled in [finished.key] if cause is None else list(blocks):
+                done += len(blocks.pop(settled))
+                del owners[settled]
+            if not blocks:
+                del running[item.part]
     if total:
         progress(done, total)
     return failures
 
 
-def _has_room(proteins: int, blocks: int, threads: int) -> bool:
-    """Whether to start another protein, given the proteins and blocks that are under way.
-
-    Each holds its set-up in memory. One per thread lets all threads prepare at once; a second
-    per thread is allowed only when so few blocks are left that threads would soon stand idle.
-    """
-    return proteins < threads or blocks < 2 * threads
-
-
-def _submit(
-    client: Client, context: Context, work: Work, priority: int
-) -> dict[Future[Any], range]:
-    """Submit one protein. Only its blocks refer to its set-up, which so ends with them."""
-    token, blocks = uuid.uuid4().hex, work.result.blocks
-    shared = context.location, context.sets[work.name]
-    options: dict[str, Any] = {"priority": priority, "fifo_timeout": "0 ms"}
+def _submit(pool: Pool, context: Context, work: Work, priority: int) -> dict[Any, range]:
+    """Submit one protein, and give its blocks by their tasks' keys."""
+    shared, blocks = (context.location, context.sets[work.name]), work.result.blocks
     set_up = partial(_prepare, *shared, work.protein, work.upload())
-    with sending_files(client):
-        prepared = client.submit(set_up, key=f"prepare-{token}", **options)
-    futures = client.map(
-        partial(_compute, *shared, work.part),
-        [prepared] * len(blocks),
-        blocks,
-        key=[(f"block-{token}", block.start) for block in blocks],
-        **options,
-    )
-    return dict(zip(futures, blocks, strict=True))
+    keys = pool.submit_blocks(set_up, partial(_compute, *shared, work.part), blocks, priority)
+    return dict(zip(keys, blocks, strict=True))
 
 
-def _take(future: Future[Any], result: Result) -> str | None:
+def _take(finished: Finished, result: Result) -> str | None:
     """Note a block's shapes, or say why it failed. Raises what is no fault of the protein."""
     try:
-        result.shapes.append(future.result())
+        result.shapes.append(finished.result())
     except (StoreError, OSError, CancelledError):
         raise
     except KilledWorker:
         return KILLED
     except WhlError as error:
+        if isinstance(error, AbsentModuleError):
+            error.blame_the_worker()
         return str(error)
     except Exception as error:
-        if future.status != "error":
-            raise  # Not the task's error, but the client's.
+        if not finished.is_own:
+            raise
         return f"{type(error).__name__}: {error}"
     return None
 
 
 def _prepare(location: Location, shipped: Shipped, protein: Protein, upload: Upload | None) -> Any:
-    require_visible(location)
-    with one_blas_thread:
+    with one_blas_thread, naming_absent_modules():
         return prepare(shipped.load(), structure_of(location, protein, upload))
 
 
 def _compute(
     location: Location, shipped: Shipped, part: str, prepared: Any, block: range
 ) -> Shapes:
-    with one_blas_thread:
+    with one_blas_thread, naming_absent_modules():
         values = compute_block(shipped.load(), prepared, block)
     parts.write_part(location, part, values, block)
     return shapes_of(values)

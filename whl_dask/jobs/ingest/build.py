@@ -22,6 +22,7 @@ from whl_dask.store.format import catalog
 from whl_dask.store.format.location import Location, StoreLike
 from whl_dask.store.format.proteins import Protein
 from whl_dask.store.format.records import Source, text_to_path
+from whl_dask.store.write import recovery
 from whl_dask.store.write.writer import open_writer
 from whl_dask.structure.io.reading import check_b_column
 
@@ -105,7 +106,7 @@ def build(
         return BuildReport(store=str(location), failed=len(found.problems), failures=found.problems)
 
     with Workers(client, workers, progress) as cluster, open_writer(location) as writer:
-        before = catalog.recorded_inputs(location)
+        before = recovery.recorded_inputs(location, if_lost=True)
         earlier = before.sources if before else []
         choice = choose(has_tables=bool(attached) or any(source.tables for source in earlier))
         update = Update(writer, choice, cluster)

@@ -18,6 +18,7 @@ from whl_dask.jobs.ingest.clashes import refuse_clashes
 from whl_dask.store.format import catalog
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.records import RecordedInputs, SetRecord, Source
+from whl_dask.store.write import recovery
 
 #: Sets as a user gives them: decorated functions, or text in the syntax of ``--features``.
 Features: TypeAlias = "str | FeatureSet | Iterable[str | FeatureSet]"
@@ -82,8 +83,9 @@ def choose_sets(
         Where to look for users' modules besides Python's path. By default, the working directory.
     """
     exists = catalog.is_store(location)
-    version = catalog.newest_version(location) if exists else None
-    recorded = catalog.recorded_inputs(location) if exists and (version or resume) else None
+    version = recovery.newest_version(location) if exists else None
+    is_known = exists and (version or resume)
+    recorded = recovery.recorded_inputs(location, if_lost=True) if is_known else None
     published = {record.name: record for record in version.feature_sets} if version else {}
     asked = {record.name: record for record in (recorded and recorded.feature_sets) or ()}
     folder = folder or _working_folder(location)

@@ -8,6 +8,7 @@ from whl_dask.jobs.workers import Workers
 from whl_dask.store.format import parts
 from whl_dask.store.format.proteins import Protein, row_starts
 from whl_dask.store.format.variables import Contents
+from whl_dask.store.write import recovery
 from whl_dask.store.write.integrity import (
     Damage,
     find_damage,
@@ -30,6 +31,8 @@ class Holdings:
         positions are lost is left out, since only its file can help.
     unrestored
         The bad parts that the version could not replace.
+    bad_records
+        The documents that were found damaged. They are repaired first, where that can be done.
     """
 
     def __init__(
@@ -45,6 +48,9 @@ class Holdings:
         self.damage = Damage()
         self.unrestored: set[str] = set()
         location, version, proteins = writer.location, writer.version, writer.proteins
+        self.bad_records = recovery.bad_records(location, quick=quick)
+        if not dry_run:
+            recovery.repair(location, self.bad_records)
         if version and not quick:
             self.damage = find_damage(
                 location, version, proteins, workers.stage("Checking the store")

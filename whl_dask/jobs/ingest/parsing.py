@@ -16,9 +16,8 @@ from whl_dask.features.computing import FeatureError, compute_whole
 from whl_dask.features.contract import Attachment, FeatureSet, Values
 from whl_dask.features.variables import Shapes
 from whl_dask.jobs.blas import one_blas_thread
-from whl_dask.jobs.ingest.shipping import Shipped
+from whl_dask.jobs.ingest.shipping import AbsentModuleError, Shipped, naming_absent_modules
 from whl_dask.store.format import parts
-from whl_dask.store.format.catalog import require_visible
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.proteins import Held, Protein
 from whl_dask.store.format.records import path_to_text
@@ -110,6 +109,8 @@ class Outcome:
         What is wrong with rival files, by path.
     abandoned
         The parts of the results that were taken back, which the next run may finish.
+    absent_modules
+        The failures that came of a module that the worker lacks.
     """
 
     protein: Protein
@@ -119,6 +120,7 @@ class Outcome:
     is_killed: bool = False
     rival_faults: dict[str, str] = field(default_factory=dict)
     abandoned: list[str] = field(default_factory=list)
+    absent_modules: list[AbsentModuleError] = field(default_factory=list)
 
     @property
     def parts(self) -> list[str]:
@@ -134,7 +136,6 @@ class Outcome:
 
 def run_jobs(context: Context, jobs: Sequence[Job]) -> list[Outcome]:
     """The task of one batch."""
-    require_visible(context.location)
     with one_blas_thread:
         return [_run(context, job) for job in jobs]
 
@@ -168,8 +169,10 @@ def _run(context: Context, job: Job) -> Outcome:
     outcome = Outcome(protein, rival_faults=dict(job.rival_faults))
     for name in job.sets:
         try:
-            outcome.results[name] = _result(context, context.sets[name].load(), structure, job)
+            with naming_absent_modules():
+                outcome.results[name] = _result(context, context.sets[name].load(), structure, job)
         except FeatureError as error:
+            outcome.absent_modules += [error] if isinstance(error, AbsentModuleError) else []
             outcome.fail(name, str(error))
     for rival in job.rivals:
         try:

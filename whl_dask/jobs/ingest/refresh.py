@@ -20,6 +20,7 @@ from whl_dask.store.format.location import Location, StoreLike
 from whl_dask.store.format.proteins import Protein
 from whl_dask.store.format.records import RecordedInputs
 from whl_dask.store.format.variables import BASE
+from whl_dask.store.write import recovery
 from whl_dask.store.write.writer import Writer, open_writer
 
 if TYPE_CHECKING:
@@ -126,7 +127,7 @@ def refresh(
 
 def set_names(location: Location) -> list[str]:
     """The sets that a store has, or that its recorded inputs ask for."""
-    version, recorded = catalog.newest_version(location), catalog.recorded_inputs(location)
+    version, recorded = recovery.newest_version(location), recovery.recorded_inputs(location)
     records = [
         *(version.feature_sets if version else ()),
         *((recorded and recorded.feature_sets) or ()),
@@ -155,7 +156,7 @@ def _dropping(recorded: RecordedInputs, drop: Sequence[str], writer: Writer) -> 
 
 
 def _recorded(location: Location) -> RecordedInputs:
-    recorded = catalog.recorded_inputs(location)
+    recorded = recovery.recorded_inputs(location)
     if recorded is None:
         raise StoreError(f"{location} has no inputs on record: run `whl-dask build` on it first")
     return recorded

@@ -1,6 +1,7 @@
 """Get an outcome for each protein: from the scanner, and from the workers if there is work."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
@@ -8,6 +9,7 @@ from whl_dask.jobs.ingest.holdings import Holdings
 from whl_dask.jobs.ingest.parsing import Context, Job, Outcome
 from whl_dask.jobs.ingest.scanning import Scanner
 from whl_dask.jobs.ingest.sources import Claim, tables_of
+from whl_dask.jobs.needs import Needs
 from whl_dask.jobs.workers import Workers
 from whl_dask.store.format.proteins import Protein
 from whl_dask.store.write.writer import Writer
@@ -79,7 +81,8 @@ class Runner:
             part: Work(name, o.protein, o.results[name], partial(upload, name, o.protein))
             for part, (o, name) in needed.items()
         }
-        causes = compute_blocks(client, self._context, list(work.values()), self._workers.progress)
+        needs, progress = self._needs(name for _, name in needed.values()), self._workers.progress
+        causes = compute_blocks(client, needs, self._context, list(work.values()), progress)
         for outcome, name, result in results:
             if result.held.part in causes:
                 outcome.fail(name, causes[result.held.part])
@@ -108,7 +111,13 @@ class Runner:
 
             if not self._context.dry_run:
                 self._writer.spare(unfinished=True)
-            client = self._workers.client()
-            for outcome in run_batches(client, self._context, chain([first], waiting)):
+            client, needs = self._workers.client(), self._needs(first.sets)
+            for outcome in run_batches(client, needs, self._context, chain([first], waiting)):
+                for error in outcome.absent_modules if client else ():
+                    error.blame_the_worker()
                 note(outcome)
         return outcomes
+
+    def _needs(self, names: Iterable[str]) -> Needs:
+        sets = [self._context.sets[name] for name in dict.fromkeys(names)]
+        return replace(self._workers.needs, sets=sets)

@@ -1,5 +1,6 @@
 """Send feature sets to workers that may not be able to import them."""
 
+import importlib.util
 import io
 import os
 import pickle
@@ -10,15 +11,21 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
 
+from whl_dask import _code
 from whl_dask.errors import ParameterError
 from whl_dask.features import registry
 from whl_dask.features.computing import FeatureError
 from whl_dask.features.contract import FeatureSet
+from whl_dask.jobs import gate
 from whl_dask.store.format.records import SetRecord
+
+#: The sets whose code this worker has found equal to a client's.
+_COMPARED: set[tuple[str, str, str]] = set()
 
 
 @dataclass(frozen=True)
@@ -31,30 +38,80 @@ class Shipped:
         Empty if the set cannot be pickled.
     folder
         Where the client has its module, unless that is installed.
+    python
+        The Python whose bytecode `pickled` holds, if it holds any.
+    package, code
+        The user's package if a worker's own copy of it would run, and a digest of the client's.
     """
 
     pickled: bytes
     record: SetRecord
     folder: str | None
+    python: tuple[int, ...] = ()
+    package: str = ""
+    code: str = ""
 
     def load(self) -> FeatureSet:
-        """The set, on a worker. Raises FeatureError."""
-        cause = ""
-        try:
-            return _unpickled(self.pickled)
-        except Exception as error:  # Unpickling runs imports, which can raise anything.
-            cause = f" ({type(error).__name__}: {error})" if self.pickled else ""
+        """The set, on a worker. One that lacks it, or has other code for it, is refused."""
+        subject, cause = f"the feature set {self.record.name!r}", ""
+        if self.python not in ((), sys.version_info[:2]):
+            cause = f"it has another Python than the client's {'.'.join(map(str, self.python))}; "
+        elif self.pickled:
+            try:
+                features = _unpickled(self.pickled)
+            except Exception as error:  # Unpickling runs imports, which can raise anything.
+                cause = f"{type(error).__name__}: {error}; "
+            else:
+                if self.package and not self._is_compared and _is_importable(self.package):
+                    self._own_copy(subject, "")
+                return features
+        return self._own_copy(subject, cause)
+
+    def _own_copy(self, subject: str, cause: str) -> FeatureSet:
         record = self.record
         try:
             found = registry.find(record.source, self.folder).named(record.name)
         except ParameterError as error:
-            raise FeatureError(f"a worker cannot load it{cause}: {error}") from error
+            gate.refuse(f"cannot load {subject} ({cause}{error}): install what it needs there")
         found = replace(found, parameters=record.parameters, variables=record.variables)
-        if found.signature != record.signature:
-            raise FeatureError(
-                "a worker has another revision of it: update and restart the workers"
+        is_same_code = self._is_compared or _code_of(self.package) == self.code
+        if found.signature != record.signature or not is_same_code:
+            gate.refuse(
+                f"has another release of {subject}: install the client's "
+                f"{self.package or 'module'} there, and restart it"
             )
+        _COMPARED.add((record.source, record.signature, self.code))
         return found
+
+    @property
+    def _is_compared(self) -> bool:
+        return (self.record.source, self.record.signature, self.code) in _COMPARED
+
+
+class AbsentModuleError(FeatureError):
+    """A set's failure, with the module that it could not import, the host and the worker."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+    def blame_the_worker(self) -> None:
+        """On the client, end the run if the module is here. Otherwise the set is at fault."""
+        from whl_dask.jobs.vetting import unfit
+
+        _, module, host, address = self.args
+        if _is_importable(module):
+            raise unfit(host, address, gate.lacking(module))
+
+
+@contextmanager
+def naming_absent_modules() -> Iterator[None]:
+    """Make an AbsentModuleError of a set's failure to import a module while it ran."""
+    try:
+        yield
+    except FeatureError as error:
+        if isinstance(cause := error.__cause__, ModuleNotFoundError) and cause.name:
+            raise AbsentModuleError(str(error), cause.name, *gate.whereabouts()) from None
+        raise
 
 
 def ship(features: FeatureSet) -> Shipped:
@@ -69,22 +126,57 @@ def ship(features: FeatureSet) -> Shipped:
     folder = None if features.origin in registry.BUILT_IN else _folder_of(module)
     try:
         with _by_value(folder), io.BytesIO() as file:
-            _Pickler(file).dump(features)
-            pickled = file.getvalue()
+            pickler = _Pickler(file)
+            pickler.dump(features)
+            pickled, python = file.getvalue(), sys.version_info[:2] if pickler.has_code else ()
     except Exception as error:
         if module == "__main__" or "<locals>" in features.origin:
             raise ParameterError(
                 f"the feature set {features.name!r} cannot be sent to workers ({error}): "
                 "define it in a module that they can import"
             ) from error
-        pickled = b""
-    return Shipped(pickled, SetRecord.of(features), folder)
+        pickled, python = b"", ()
+    package = module.partition(".")[0]
+    is_named = features.origin not in registry.BUILT_IN and "<locals>" not in features.source
+    is_imported = is_named and package != "__main__" and not (folder and pickled)
+    code = _code_of(package) if is_imported and _is_found(features) else ""
+    return Shipped(pickled, SetRecord.of(features), folder, python, package if code else "", code)
+
+
+def _is_found(features: FeatureSet) -> bool:
+    """Whether a set's source leads to its revision, as that of a stand-in does not."""
+    with suppress(ParameterError):
+        return registry.find(features.source).revision == features.revision
+    return False
+
+
+def _is_importable(module: str) -> bool:
+    with suppress(ImportError, ValueError):
+        return module in sys.modules or importlib.util.find_spec(module) is not None
+    return False
+
+
+def _code_of(package: str) -> str:
+    """A digest of the Python files of an imported package."""
+    digests = [_code.file_digests(place) for place in _places_of(package)]
+    python = {n: d for each in digests for n, d in each.items() if not n or n.endswith(".py")}
+    return _code.combined(python) if python else ""
+
+
+def _places_of(module: str) -> list[str]:
+    """The folders, or else the file, of a module's top package."""
+    top = sys.modules.get(module.partition(".")[0])
+    file = getattr(top, "__file__", None)
+    return list(getattr(top, "__path__", ())) or ([file] if file else [])
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Also copies functions under ``functools.lru_cache``, which cloudpickle would only name."""
 
+    has_code = False
+
     def reducer_override(self, value: Any) -> Any:
+        self.has_code = self.has_code or isinstance(value, CodeType)
         if isinstance(value, type(_unpickled)):
             copied = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
             if value.__module__.partition(".")[0] in copied:
@@ -104,10 +196,7 @@ def _unpickled(pickled: bytes) -> FeatureSet:
 
 def _folder_of(module: str) -> str | None:
     """The folder that holds a module's top package, or None if that is installed."""
-    top = sys.modules.get(module.partition(".")[0])
-    file = getattr(top, "__file__", None)
-    places = list(getattr(top, "__path__", ())) or ([file] if file else [])
-    if not places:
+    if not (places := _places_of(module)):
         # A notebook imports from the working directory.
         return os.getcwd() if module == "__main__" else None
     folder = Path(places[0]).absolute().parent

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from whl_dask.files.text import naming, read_bytes
 from whl_dask.store.format.catalog import STAMPS
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import LOST, Location
 from whl_dask.store.format.records import Stamps, path_to_text
 
 
@@ -21,7 +21,7 @@ class Hasher:
         self._location, self._trust = location, trust
         self._recorded: dict[str, tuple[int, int, str]] = {}
         self._seen: dict[str, tuple[int, int, str]] = {}
-        with suppress(FileNotFoundError, gzip.BadGzipFile, EOFError, zlib.error, ValueError):
+        with suppress(*LOST, gzip.BadGzipFile, EOFError, zlib.error, ValueError):
             self._recorded = Stamps.model_validate_json(
                 gzip.decompress(location.read(STAMPS))
             ).files

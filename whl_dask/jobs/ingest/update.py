@@ -18,6 +18,7 @@ from whl_dask.jobs.ingest.scanning import Scanner
 from whl_dask.jobs.ingest.shipping import ship
 from whl_dask.jobs.ingest.sources import Claim
 from whl_dask.jobs.ingest.stamps import Hasher
+from whl_dask.jobs.needs import Needs
 from whl_dask.jobs.workers import Workers
 from whl_dask.store.format.proteins import Protein, changes
 from whl_dask.store.format.records import text_to_path
@@ -54,6 +55,7 @@ class Update:
             for name, features in choice.sets.items()
         }
         shipped = {name: ship(features) for name, features in self._sets.items()}
+        workers.needs = Needs(writer.location, writer.tenure.name)
         context = Context(writer.location, shipped, dry_run)
         self._holdings = Holdings(writer, self._sets, workers, dry_run=dry_run, quick=quick)
         self._hasher = Hasher(writer.location, trust=quick)
@@ -125,6 +127,7 @@ class Update:
         fresh = [
             protein for protein in table if protein != self._holdings.stored.get(protein.protein_id)
         ]
+        records = self._holdings.bad_records
         report = BuildReport(
             store=str(writer.location),
             dry_run=self._dry_run,
@@ -141,10 +144,10 @@ class Update:
             changed=changed,
             removed=removed,
             renamed={old: new for old, new in renamed.items() if withheld or old in removed},
-            damage=self._holdings.damage.faults,
+            damage=[*(each.fault for each in records if each.sound), *self._holdings.damage.faults],
             withheld=withheld,
             failures=[*problems, *failures],
-            notes=list(notes),
+            notes=[*notes, *(each.fault for each in records if not each.sound)],
             b_factor_notes={p.protein_id: p.b_factor_note for p in fresh if p.b_factor_note},
             structure_notes={p.protein_id: said for p in fresh if (said := p.structure_notes)},
             table_notes=self._strays | {p.protein_id: n for p in fresh if (n := p.note(ATTACHED))},

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from whl_dask.errors import StoreError
 from whl_dask.store.format.arrays import chunk_name, decode_chunk
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import LOST, Location
 from whl_dask.store.format.records import Version
 from whl_dask.store.format.variables import Contents
 
@@ -33,7 +33,7 @@ def read_listing(location: Location, version: Version) -> dict[str, str]:
     """The checksum of each file of a version's group, by name. Empty if the list is damaged."""
     try:
         listing = location.read(listing_name(version.path))
-    except (FileNotFoundError, NotADirectoryError):
+    except LOST:
         return {}
     lines = listing.decode().splitlines() if checksum(listing) == version.checksums else []
     return {line[66:]: line[:64] for line in lines}
@@ -77,7 +77,7 @@ class StoredRows:
                     raise ValueError(f"{file} is cut or altered")
                 shape = (version.chunk_rows, *variable.row_shape)
                 self._latest[name] = index, decode_chunk(data, variable.dtype, shape)
-            except (FileNotFoundError, NotADirectoryError, ValueError) as error:
+            except (*LOST, ValueError) as error:
                 raise damaged(self._location, version, error) from error
         return self._latest[name][1]
 

@@ -4,10 +4,13 @@ The format needs only what an object store offers: read, list, write a whole fil
 create a file unless it exists. A local folder is made to behave the same way.
 """
 
+import errno
 import os
+import re
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -21,6 +24,23 @@ StoreLike: TypeAlias = "str | os.PathLike[str] | Location"
 
 _KINDS = (FileNotFoundError, FileExistsError, PermissionError, OSError)
 
+#: A bad block, a failed checksum, a corrupt inode (Linux's EUCLEAN), or no plain file at all.
+_UNREADABLE = {errno.EIO, errno.EBADMSG, 117, errno.EISDIR, errno.ELOOP}
+
+
+class UnreadableError(OSError):
+    """A file on a disk that is there but gives no content, which only writing it anew mends."""
+
+
+#: What reading a lost file raises, as opposed to a store that cannot be reached.
+LOST = (FileNotFoundError, NotADirectoryError, UnreadableError)
+
+
+def describe_loss(error: OSError) -> str:
+    """One of `LOST` as the end of a sentence about the file."""
+    is_there = isinstance(error, UnreadableError)
+    return f"cannot be read ({error.strerror})" if is_there else "is missing"
+
 
 @dataclass(frozen=True)
 class Location:
@@ -32,6 +52,8 @@ class Location:
     def of(cls, store: StoreLike) -> Self:
         """Resolve what a user calls a store."""
         text = store.root if isinstance(store, Location) else os.fspath(store)
+        if sys.platform == "win32":
+            text = re.sub(r"^file:///(?=[A-Za-z]:)", "", text)
         text = text.removeprefix("file://")
         if not text:
             raise StoreError("the name of the store is empty")
@@ -49,27 +71,53 @@ class Location:
         """Whether this is a folder, where links and locks may exist."""
         return "://" not in self.root
 
+    @property
+    def is_web(self) -> bool:
+        """Whether a web server offers it, which takes no writes and may list no folders."""
+        return self.root.lower().startswith(("http://", "https://"))
+
     def url(self, name: str) -> str:
         """The full path or URL of a file, given its name within the store."""
         return f"{self.root}/{name}" if name else self.root
 
     def read(self, name: str) -> bytes:
-        """The content of a file. Raises FileNotFoundError."""
-        with self._access(name) as (filesystem, path):
-            return bytes(filesystem.cat_file(path))
+        """The content of a file. Raises one of `LOST`."""
+        try:
+            with self._access(name) as (filesystem, path):
+                return bytes(filesystem.cat_file(path))
+        except OSError as error:
+            # Not on a URL, where s3fs gives EIO for any answer that it does not know.
+            if self.is_local and error.errno in _UNREADABLE:
+                raise UnreadableError(error.errno, error.strerror, self.url(name)) from error
+            raise
 
     def exists(self, name: str) -> bool:
-        """Whether a file exists."""
+        """Whether a file exists, readable or not."""
         with self._access(name) as (filesystem, path):
-            # Not `isfile`, which answers no when it is the network that failed.
             try:
-                filesystem.info(path)
+                if self.is_web:
+                    # Its `info` calls a file absent whatever has gone wrong.
+                    filesystem.cat_file(path, start=0, end=1)
+                else:
+                    # Not `isfile`, which answers no when it is the network that failed.
+                    filesystem.info(path)
             except (FileNotFoundError, NotADirectoryError):
                 return False
+            except Exception as error:
+                # A public bucket answers "forbidden" for an absent file, and 416 is an empty one.
+                if (status := getattr(error, "status", None)) in (403, 416):
+                    return bool(status == 416)
+                if not (self.is_local and getattr(error, "errno", None) in _UNREADABLE):
+                    raise
             return True
 
     def names(self, folder: str = "") -> list[str]:
         """The sorted names in a folder, without unfinished files. Empty if there is no folder."""
+        if self.is_web and not self._is_listed():
+            raise StoreError(
+                f"the server of {self} lists no folders, and this needs them: use the store's own "
+                "folder or bucket. Its tables open over HTTP, with `open_store` or `export`"
+            )
         with self._access(folder) as (filesystem, path):
             try:
                 found = filesystem.ls(path, detail=False)
@@ -84,17 +132,18 @@ class Location:
 
         Hard links to one file have the same identity. Symbolic links are not followed.
         """
+        if self.is_local:
+            return dict(_local_files(self.root, ""))
         with self._access("") as (filesystem, root):
             found = filesystem.find(root, detail=True)
-        return {
-            path.removeprefix(f"{root}/"): ((self.is_local and info["ino"]) or path, info["size"])
-            for path, info in found.items()
-        }
+        return {path.removeprefix(f"{root}/"): (path, info["size"]) for path, info in found.items()}
 
     def write(self, name: str, data: bytes) -> None:
         """Put a whole file in place: a reader sees all of it or what was there before."""
         if self.is_local:
             with _staged(Path(self.url(name)), data) as staged:
+                if os.path.isdir(self.url(name)):
+                    self.remove(name)
                 staged.replace(self.url(name))
         else:
             with self._access(name) as (filesystem, path):
@@ -108,13 +157,22 @@ class Location:
             return
         target = Path(self.url(name))
         with _staged(target, data) as staged:
-            try:
-                os.link(staged, target)
-            except OSError:
-                if target.exists():
-                    raise FileExistsError(target) from None
-                # No hard links here (FAT, some mounts): the writer's lock has to suffice.
-                staged.replace(target)
+            _claim(staged, target)
+
+    def redeem(self, ticket: str, name: str, data: bytes) -> None:
+        """Like `create`, but only while the file `ticket` exists. Else raises FileNotFoundError.
+
+        On a disk the ticket itself becomes the file, so the two conditions are checked at once.
+        On a URL the ticket is checked just before.
+        """
+        if not self.is_local:
+            self.read(ticket)
+            self.create(name, data)
+            return
+        target = Path(self.url(name))
+        target.parent.mkdir(exist_ok=True)
+        _fill(Path(self.url(ticket)), "r+b", data, target)
+        _claim(Path(self.url(ticket)), target)
 
     def share(self, name: str, new_name: str) -> None:
         """Give a file's content a second name, as cheaply as can be. Raises FileNotFoundError.
@@ -153,6 +211,11 @@ class Location:
             else:
                 Path(path).unlink(missing_ok=True)
 
+    def _is_listed(self) -> bool:
+        with self._access("") as (filesystem, root), suppress(Exception):
+            return f"{root}/store.json" in filesystem.ls(f"{root}/", detail=False)
+        return False
+
     @contextmanager
     def _access(self, name: str) -> Iterator[tuple[Any, str]]:
         """Give a file's file system and path, and name the file in whatever goes wrong."""
@@ -171,19 +234,49 @@ class Location:
             raise StoreError(f"{self}: {error}") from error
 
 
+def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, tuple[object, int]]]:
+    """Names have forward slashes on every system. A file that goes meanwhile is left out."""
+    with suppress(FileNotFoundError):
+        for entry in list(os.scandir(folder)):
+            name = prefix + entry.name
+            if entry.is_dir(follow_symlinks=False):
+                yield from _local_files(entry.path, f"{name}/")
+                continue
+            with suppress(FileNotFoundError):
+                # Not the entry's own `stat`, which has no inode on Windows.
+                status = os.lstat(entry.path)
+                yield name, (status.st_ino or name, status.st_size)
+
+
+def _claim(source: Path, target: Path) -> None:
+    """Give a file a name that must be free."""
+    try:
+        os.link(source, target)
+    except OSError:
+        if target.exists():
+            raise FileExistsError(target) from None
+        # No hard links here (FAT, some mounts): the writer's lock has to suffice.
+        source.replace(target)
+
+
+def _fill(path: Path, mode: str, data: bytes, target: Path) -> None:
+    """Write a file through to the disk, and name `target` if that fails."""
+    try:
+        with path.open(mode) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from error
+
+
 @contextmanager
 def _staged(target: Path, data: bytes) -> Iterator[Path]:
     """Hold `data` on disk beside `target`, under a temporary name."""
     target.parent.mkdir(parents=True, exist_ok=True)
     staged = target.with_name(unfinished_name())
     try:
-        try:
-            with staged.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(target)) from error
+        _fill(staged, "wb", data, target)
         yield staged
     finally:
         staged.unlink(missing_ok=True)

@@ -22,7 +22,7 @@ from whl_dask.features.contract import Values
 from whl_dask.features.variables import Columns, Variable
 from whl_dask.store.format import arrays
 from whl_dask.store.format.catalog import require_visible
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import LOST, Location, describe_loss
 
 _SUFFIX = ".zarr.zip"
 
@@ -205,8 +205,8 @@ def _unzip(location: Location, name: str) -> dict[str, bytes]:
     """The files of a part, checked against its seal."""
     try:
         packed = location.read(name)
-    except FileNotFoundError as error:
-        raise BadPartError(f"the part {location.url(name)} is missing") from error
+    except LOST as error:
+        raise BadPartError(f"the part {location.url(name)} {describe_loss(error)}") from error
     try:
         with zipfile.ZipFile(io.BytesIO(packed)) as archive:
             files = {member: archive.read(member) for member in archive.namelist()}

@@ -11,7 +11,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from whl_dask.errors import StoreError
 from whl_dask.features.contract import FeatureSet, Scalars, prefix_of, signature_of
 from whl_dask.features.variables import NAME_PATTERN, Variable
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import Location, UnreadableError, describe_loss
 from whl_dask.store.format.proteins import Protein
 
 #: Increment only for a change that an older release would misread.
@@ -216,9 +216,11 @@ class Stamps(Record):
 
 
 class Lease(Record):
-    """leases/TOKEN.json: a writer's claim, where there are no file locks."""
+    """leases/TOKEN.json: a writer's claim, which other hosts see too."""
 
     host: str
+    machine: str = ""
+    """Tells apart two machines or containers of one name. Empty where that is not known."""
     pid: int
     expires: AwareDatetime
     """Put off again and again for as long as the writer lives."""
@@ -243,11 +245,17 @@ def text_to_path(text: str) -> str:
 R = TypeVar("R", bound=Record)
 
 
+class DamagedRecordError(StoreError):
+    """A document that is there but unusable, as opposed to a store that cannot be reached."""
+
+
 def read_record(location: Location, name: str, kind: type[R]) -> R:
     """Read and check a document. Raises FileNotFoundError if it is absent."""
     try:
         return kind.model_validate_json(location.read(name))
+    except UnreadableError as error:
+        raise DamagedRecordError(f"{location.url(name)} {describe_loss(error)}") from error
     except ValidationError as error:
         first = error.errors()[0]
         cause = ": ".join([*map(str, first["loc"]), first["msg"]])
-        raise StoreError(f"{location.url(name)} is damaged ({cause})") from error
+        raise DamagedRecordError(f"{location.url(name)} is damaged ({cause})") from error

@@ -67,7 +67,13 @@ class StrictStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        value = await super().get(key, prototype, byte_range)
+        try:
+            value = await super().get(key, prototype, byte_range)
+        except OSError as error:
+            raise StoreError(
+                f"{key} of {self._store} cannot be read ({error.strerror or error}): "
+                "see `whl-dask verify`"
+            ) from error
         if value is None and "/c/" in key:
             raise StoreError(f"the store is damaged: chunk {key} of {self._store} is missing")
         return value

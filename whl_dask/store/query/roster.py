@@ -10,7 +10,7 @@ from whl_dask.errors import StoreError
 from whl_dask.features.registry import ATTACHED
 from whl_dask.store.format import format1
 from whl_dask.store.format.catalog import log_name
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import LOST, Location
 from whl_dask.store.format.proteins import Protein
 from whl_dask.store.format.records import Roster, Version
 
@@ -32,7 +32,7 @@ def read_roster(location: Location, version: Version) -> list[Protein] | None:
             roster = _checked(version, document["path"], document["proteins"])
         else:
             roster = Roster.model_validate_json(text)
-    except (FileNotFoundError, gzip.BadGzipFile, EOFError, zlib.error, ValueError, KeyError):
+    except (*LOST, gzip.BadGzipFile, EOFError, zlib.error, ValueError, KeyError):
         return None
     return roster.proteins if roster.path == version.path else None
 

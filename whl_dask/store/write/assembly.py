@@ -19,7 +19,7 @@ from whl_dask.store.format import parts
 from whl_dask.store.format.arrays import chunk_name, encode_chunk
 from whl_dask.store.format.catalog import require_visible
 from whl_dask.store.format.chunks import StoredRows, checksum, chunks_of
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import LOST, Location
 from whl_dask.store.format.proteins import Protein, row_starts
 from whl_dask.store.format.records import Version
 from whl_dask.store.format.variables import Contents
@@ -179,7 +179,7 @@ def write_chunk(layout: Layout, chunk: Chunk) -> dict[str, str]:
     files = {name: chunk_name(name, variable, chunk.index) for name, variable in variables.items()}
     checksums = {}
     for file in (files[name] for name in chunk.unchanged if files[name] in chunk.before):
-        with suppress(FileNotFoundError, NotADirectoryError):
+        with suppress(*LOST):
             layout.share(file)
             checksums[file] = chunk.before[file]
     names = [name for name, file in files.items() if file not in checksums]

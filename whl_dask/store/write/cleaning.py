@@ -11,14 +11,17 @@ from whl_dask.errors import ParameterError, StoreError
 from whl_dask.files.output import is_unfinished
 from whl_dask.store.format import catalog, parts
 from whl_dask.store.format.location import Location, StoreLike
-from whl_dask.store.format.records import Pending, Version, read_record
+from whl_dask.store.format.records import Version
 from whl_dask.store.query.roster import read_contents
-from whl_dask.store.write.integrity import lost_record
+from whl_dask.store.write import attempts, recovery
+from whl_dask.store.write.nesting import inner_stores
+from whl_dask.store.write.pointer import lost_record
 from whl_dask.store.write.writer import Writer, open_writer
 
 #: Exactly the names that a writer gives, so that a user's ``results/2030-01.csv`` is not one.
 _OF_A_VERSION = re.compile(
-    r"(?:versions|results)/([0-9]{6,}-[0-9a-f]{8})(?:(?=/)|(?:\.sha256|\.proteins\.json\.gz)$)"
+    r"(?:versions|results)/([0-9]{6,}-[0-9a-f]{8})"
+    r"(?:(?=/)|(?:\.sha256|\.proteins\.json\.gz|\.ticket)$)"
 )
 
 
@@ -75,18 +78,22 @@ def gc(
     Raises
     ------
     StoreError
-        If there is no store, it has a writer, or the record of its newest version is lost.
+        If there is no store, it has a writer, or the record of a version is lost or damaged.
     """
     if keep < 1:
         raise ParameterError(f"keep must be 1 or more, not {keep}")
     location = Location.of(store)
     catalog.require_store(location)
     # That version, and all the parts that only it uses, would pass for debris.
-    for fault in lost_record(location):
+    damaged = (each.fault for each in recovery.bad_records(location) if each.name != catalog.INPUTS)
+    for fault in (*lost_record(location), *damaged):
         raise StoreError(f"{fault}, so nothing was removed: restore it, or run `whl-dask refresh`")
     with nullcontext(Writer(location)) if dry_run else open_writer(location) as writer:
-        versions = [catalog.read_version(location, n) for n in catalog.version_numbers(location)]
+        numbers = catalog.version_numbers(location)
+        versions = [catalog.read_version(location, number) for number in numbers]
         files = location.files()
+        foreign = tuple(f"{folder}/" for folder in inner_stores(location, files))
+        files = {name: file for name, file in files.items() if not name.startswith(foreign)}
         now = datetime.now(UTC)
         old = [
             version
@@ -99,9 +106,13 @@ def gc(
         kept = [version for version in versions if version.version not in removed]
 
         needed = _needed(location, kept, [v for v in versions if v.version in removed], files)
+        if not dry_run:
+            needed |= _not_revoked(location, versions, files)
         unneeded = {name: unit for name in files if (unit := _unneeded_unit(name, needed))}
         if not dry_run:
-            writer.confirm_lock()
+            writer.tenure.confirm()
+            if catalog.version_numbers(location) != numbers:
+                raise StoreError(f"another writer changed {location}, so nothing was removed")
             # Records first: an interruption must not leave a published version without files.
             for number in removed:
                 location.rename(catalog.log_name(number), catalog.log_name(number, removed=True))
@@ -122,6 +133,13 @@ def _folder(version: Version) -> str:
     return version.path.rpartition("/")[2]
 
 
+def _not_revoked(location: Location, versions: list[Version], files: Collection[str]) -> set[str]:
+    """Take the tickets of all attempts, and name the folders of those that may be published yet."""
+    found = {match[1] for name in files if (match := _OF_A_VERSION.match(name))}
+    others = found - set(map(_folder, versions))
+    return {folder for folder in others if not attempts.revoke(location, f"versions/{folder}")}
+
+
 def _freed(files: Mapping[str, tuple[object, int]], unneeded: Collection[str]) -> int:
     """The bytes in the files that no other name keeps alive."""
     staying = {file for name, file in files.items() if name not in unneeded}
@@ -133,9 +151,8 @@ def _needed(
 ) -> set[str]:
     """The folder names of the versions that stay, and the keys of the parts that do."""
     needed = {name for version in kept for name in (_folder(version), *_keys(location, version))}
-    if not location.exists(catalog.PENDING):
+    if (pending := recovery.pending(location)) is None:
         return needed
-    pending = read_record(location, catalog.PENDING, Pending)
     new = {part[0] for name in files if pending.unfinished and (part := parts.part_of(name))}
     for version in removed if new else []:
         with suppress(StoreError):

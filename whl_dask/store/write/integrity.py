@@ -3,8 +3,6 @@
 Every value is stored twice, in a part and in the version, so either can replace the other.
 """
 
-import os
-import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -16,7 +14,7 @@ from whl_dask.errors import StoreError
 from whl_dask.features.contract import Values, short_hash
 from whl_dask.store.format import catalog, chunks, parts
 from whl_dask.store.format.arrays import chunk_name
-from whl_dask.store.format.location import Location
+from whl_dask.store.format.location import LOST, Location, describe_loss
 from whl_dask.store.format.proteins import BASE_FOLDER, Protein, row_starts
 from whl_dask.store.format.records import Version
 from whl_dask.store.format.variables import Contents
@@ -82,16 +80,6 @@ def find_damage(
     return damage
 
 
-def lost_record(location: Location) -> list[str]:
-    """A fault if ``current`` leads to a version whose record is gone, so that readers miss it."""
-    link = location.url("current")
-    if os.path.islink(link) and (match := re.match(r"versions/([0-9]+)-", os.readlink(link))):
-        name = catalog.log_name(int(match[1]))
-        if not location.exists(name):
-            return [f"{location.url(name)} is missing"]
-    return []
-
-
 def restorable(
     version: Version, proteins: Sequence[Protein], damage: Damage
 ) -> dict[str, tuple[Protein, int]]:
@@ -154,8 +142,8 @@ def _check_files(location: Location, path: str, files: Sequence[tuple[str, str]]
         try:
             if chunks.checksum(location.read(f"{path}/{name}")) != checksum:
                 damage.version[name] = f"{location.url(path)}/{name} is cut or altered"
-        except (FileNotFoundError, NotADirectoryError):
-            damage.version[name] = f"{location.url(path)}/{name} is missing"
+        except LOST as error:
+            damage.version[name] = f"{location.url(path)}/{name} {describe_loss(error)}"
     return damage
 
 

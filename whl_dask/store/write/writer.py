@@ -1,20 +1,15 @@
 """Become a store's writer, and publish versions."""
 
 import gzip
-import os
-import secrets
-import shutil
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from whl_dask._version import __version__
 from whl_dask.errors import StoreError
 from whl_dask.features.registry import CORE, built_in
-from whl_dask.files.output import unfinished_name
 from whl_dask.store.format import catalog, chunks, parts
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.proteins import Protein, changes
@@ -31,9 +26,11 @@ from whl_dask.store.format.records import (
 )
 from whl_dask.store.format.variables import Contents
 from whl_dask.store.query.roster import read_contents, roster_name
-from whl_dask.store.write import assembly
+from whl_dask.store.write import assembly, attempts, recovery
 from whl_dask.store.write.frame import frame_files
-from whl_dask.store.write.locking import UNSUPPORTED, locked
+from whl_dask.store.write.locking import Tenure, locked
+from whl_dask.store.write.nesting import refuse_nesting
+from whl_dask.store.write.pointer import point_current
 
 _MARKER = Marker(format="whl-dask", format_version=FORMAT_VERSION)
 
@@ -47,14 +44,15 @@ class Writer:
     Attributes
     ----------
     version, proteins
-        The newest version, if there is one, and its proteins in order.
+        The newest version, if there is one, and its proteins in order. Damaged records are read as
+        they would be after a repair.
     """
 
-    def __init__(self, location: Location, confirm_lock: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, location: Location, tenure: Tenure | None = None) -> None:
         self.location = location
-        self.confirm_lock = confirm_lock
+        self.tenure = tenure or Tenure(location)
         # A version that appears after this makes `publish` fail.
-        newest = catalog.newest_version(location)
+        newest = recovery.newest_version(location)
         self.version: Version | None = None
         self.proteins: list[Protein] = []
         if newest:
@@ -70,11 +68,14 @@ class Writer:
 
     def record(self, inputs: RecordedInputs | None) -> None:
         """Replace the recorded inputs."""
+        location = self.location
         if inputs is None:
-            self.location.remove(catalog.INPUTS)
-        elif not inputs.ask_the_same(catalog.recorded_inputs(self.location)):
+            recovery.keep_copy(location, catalog.INPUTS, None)
+            location.remove(catalog.INPUTS)
+        elif not inputs.ask_the_same(recovery.recorded_inputs(location, if_lost=True)):
             self.upgrade()
-            self.location.write(catalog.INPUTS, inputs.encode())
+            recovery.keep_copy(location, catalog.INPUTS, inputs)
+            location.write(catalog.INPUTS, inputs.encode())
 
     def spare(self, names: Iterable[str] = (), *, unfinished: bool = False) -> None:
         """Keep `gc` from these unpublished parts, or from any that an `unfinished` run writes."""
@@ -105,7 +106,7 @@ class Writer:
         no_ids: dict[str, Any] = {"added": [], "changed": [], "removed": []}
         layout = assembly.Layout(
             location=self.location,
-            path=f"versions/{number:06d}-{secrets.token_hex(4)}",
+            path=attempts.begin(self.location, number),
             contents=contents,
             chunk_rows=assembly.chunk_length(
                 number, self.version, self.proteins, proteins, contents
@@ -114,22 +115,31 @@ class Writer:
         )
         try:
             version = self._assemble(number, layout, proteins, map_chunks, bad_files)
-            self.confirm_lock()
-        except BaseException:
-            self._discard(layout.path)
+            self.tenure.confirm()
+        except BaseException as error:
+            try:
+                if isinstance(error, OSError | StoreError):
+                    # Files that vanish under a writer are only the symptom of this.
+                    with suppress(OSError):
+                        attempts.require_ticket(self.location, layout.path)
+            finally:
+                attempts.delete(self.location, layout.path)
             raise
         try:
-            self.location.create(catalog.log_name(number), version.encode())
-        except FileExistsError:
-            # An object store may say this of our own request, if it had to be sent twice.
-            if catalog.read_version(self.location, number).path != layout.path:
-                self._discard(layout.path)
-                raise StoreError(
-                    f"another writer published version {number} of {self.location} first. "
-                    "What was computed is kept: run the command again"
-                ) from None
+            attempts.commit(self.location, version)
+        except (OSError, StoreError):
+            with suppress(OSError, StoreError):
+                if attempts.revoke(self.location, layout.path):
+                    attempts.delete(self.location, layout.path)
+            raise
         self.version, self.proteins = version, list(proteins)
-        _point_current(self.location, version)
+        point_current(self.location, version)
+        # The version is published, so nothing that goes wrong now may say otherwise.
+        with suppress(OSError, StoreError):
+            attempts.discard(self.location, [number], keep=version.path)
+            recovery.keep_copy(self.location, catalog.log_name(number), version)
+            if inputs := catalog.recorded_inputs(self.location):
+                recovery.keep_copy(self.location, catalog.INPUTS, inputs)
         return version
 
     def _assemble(
@@ -149,10 +159,10 @@ class Writer:
         provenance = self._provenance(number, layout.contents.records)
         frame = frame_files(provenance, layout.contents, proteins, layout.chunk_rows)
         checksums |= {name: layout.put(name, data, sound) for name, data in frame.items()}
-        listing = chunks.encode_listing(checksums)
-        self.location.write(chunks.listing_name(layout.path), listing)
         roster = Roster(path=layout.path, proteins=list(proteins))
         self.location.write(roster_name(layout.path), gzip.compress(roster.encode(), 3, mtime=0))
+        listing = chunks.encode_listing(checksums)
+        self.location.write(chunks.listing_name(layout.path), listing)
 
         added, changed, removed = changes(self.proteins, proteins)
         return Version(
@@ -188,25 +198,16 @@ class Writer:
         )
 
     def discard_attempts(self) -> None:
-        """Delete what writers that died left of the next version, which may fill the disk."""
+        """Delete what writers that died left of a version, which may fill the disk."""
         number = self._next_number()
-        attempts = {
-            name.partition(".")[0]
-            for name in self.location.names("versions")
-            if name.startswith(f"{number:06d}-")
-        }
-        for attempt in attempts:
-            self._discard(f"versions/{attempt}")
+        attempts.discard(
+            self.location, [number - 1, number], self.version.path if self.version else ""
+        )
 
     def _next_number(self) -> int:
         # Removed versions are the highest on record if the newest record was lost after a `gc`.
         removed = catalog.version_numbers(self.location, removed=True)
         return max([self.version.version if self.version else 0, *removed]) + 1
-
-    def _discard(self, path: str) -> None:
-        with suppress(OSError, StoreError):
-            for name in (path, chunks.listing_name(path), roster_name(path)):
-                self.location.remove(name)
 
 
 @contextmanager
@@ -216,34 +217,18 @@ def open_writer(location: Location) -> Iterator[Writer]:
     Raises
     ------
     StoreError
-        If the folder holds something else, the store has a newer format, or another process is
-        writing to it.
+        If the folder holds something else or lies in another store, the store has a newer format,
+        or another process is writing to it.
     """
+    if location.is_web:
+        raise StoreError(f"{location} is read-only over HTTP: give its own folder or bucket")
     if not catalog.is_store(location):
+        refuse_nesting(location)
         with suppress(FileExistsError):
             location.create(catalog.MARKER, _MARKER.encode())
-    with locked(location) as confirm_lock:
-        writer = Writer(location, confirm_lock)
+    with locked(location) as tenure:
+        writer = Writer(location, tenure)
         writer.discard_attempts()
         if writer.version:
-            _point_current(location, writer.version)
+            point_current(location, writer.version)
         yield writer
-
-
-def _point_current(location: Location, version: Version) -> None:
-    """Aim the link ``current`` at a version. It serves plain xarray; we never read through it."""
-    current = Path(location.url("current"))
-    if not location.is_local or (current.is_symlink() and os.readlink(current) == version.path):
-        return
-    link, aside = (current.with_name(unfinished_name()) for _ in range(2))
-    try:
-        link.symlink_to(version.path, target_is_directory=True)
-    except OSError as error:
-        if error.errno not in UNSUPPORTED:
-            raise
-    # A copy that followed the link left a folder, which must not pass for the newest version.
-    if current.is_dir() and not current.is_symlink():
-        current.rename(aside)
-    if link.is_symlink():
-        link.replace(current)
-    shutil.rmtree(aside, ignore_errors=True)

@@ -22,10 +22,11 @@ PRELOAD += [
     "whl_dask.store.query.reading",
     "whl_dask.jobs.ingest.refresh",
     "whl_dask.jobs.verify",
+    "whl_dask.jobs.cluster",
 ]
 
 #: A version's many small files would crowd out the more interesting moments to be killed at.
-MINOR = re.compile(r"versions/[^/]+/(?!zarr\.json|eigenvalue/c|chain/c|proteins/start/c)")
+MINOR = re.compile(r"leases/|versions/[^/]+/(?!zarr\.json|eigenvalue/c|chain/c|proteins/start/c)")
 
 
 def spring_trap(event, arguments):
@@ -96,7 +97,7 @@ def child(request):
 
 
 def main():
-    for name in PRELOAD:
+    for name in [*PRELOAD, *sys.argv[1:]]:
         import_module(name)
     # Killing a process loses nothing that fsync would have saved.
     os.fsync = lambda file: None

@@ -1,0 +1,228 @@
+"""Kill the client, a worker or the scheduler at seeded random moments, while a reader reads.
+
+After each kill every published version must be whole, and in the end the store must equal that of
+an undisturbed run. A kill counts only if its command was still running. Each trial is appended to
+the log, from which a later call resumes. The exit code is 1 if any trial failed.
+
+Needs the extra "test". The case "train" also needs PyTorch, and the place "minio" that program.
+"""
+
+import argparse
+import json
+import os
+import random
+import signal
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections import Counter
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count, product
+from pathlib import Path
+
+import psutil
+from soak_cases import NAMES, ROOT, numbers_of, prepare, require_whole, state_of, table_of
+
+from whl_dask.errors import StoreError
+from whl_dask.store.format.location import Location
+
+sys.path.append(str(ROOT / "tests"))
+import s3_servers
+from real_cluster import Cluster, forking
+
+VICTIMS = ("client", "worker", "scheduler")
+LOST = "Error: the connection to the Dask scheduler was lost"
+PRELOAD = [
+    "soak_sets",
+    "sklearn.ensemble",
+    "whl_dask.jobs.train",
+    "whl_dask.features.fields.dataset",
+]
+
+
+class Soak:
+    def __init__(self, cluster, folder):
+        self.cluster, self.folder = cluster, folder
+        self._cases, self._stores = {}, count()
+        cluster.client.close()
+
+    def begin(self, *words):
+        where = [] if words[0] == "gc" else ["--scheduler", self.cluster.address]
+        return self.cluster.begin(*words, *where)
+
+    def run(self, *words):
+        output = self.cluster.output_of(self.begin(*words))
+        assert "exit code 0" in output, output
+
+    @contextmanager
+    def fresh(self, case, place):
+        """A new store, the path of a model, and the case's command for these."""
+        name = f"store-{next(self._stores)}"
+        store = str(self.folder / name) if place == "folder" else f"s3://bucket/{name}"
+        model = self.folder / f"{name}.json"
+        case.reset(store)
+        yield store, model, [{"STORE": store, "MODEL": model}.get(w, w) for w in case.words]
+        with suppress(OSError):
+            Location.of(store).remove("")
+
+    def case(self, name, place):
+        """A case with its undisturbed outcome, which two runs must agree on."""
+        if (name, place) not in self._cases:
+            case = prepare(name, self.folder / f"{name}-{place}", self.run)
+            for _ in range(2):
+                with self.fresh(case, place) as (store, model, words):
+                    case.tables |= {n: table_of(store, n) for n in numbers_of(store)}
+                    with reading(store, None):
+                        began = time.monotonic()
+                        self.run(*words)
+                        case.seconds = time.monotonic() - began
+                    case.tables = {n: table_of(store, n) for n in numbers_of(store)} | case.tables
+                    require_whole(store, case)
+                    end = state_of(store, model)
+                    assert end == (case.end or end), "two undisturbed runs differ"
+                    case.end = end
+            self._cases[name, place] = case
+        return self._cases[name, place]
+
+    def trial(self, case, place, chance, record):
+        """Up to three kills, each in a run of its own, and then the same command to its end."""
+        with self.fresh(case, place) as (store, model, words):
+            with reading(store, case) as reads:
+                output, left = "", case.seconds
+                for _ in range(3):
+                    victim = "client" if words[0] == "gc" else chance.choice(VICTIMS)
+                    moment = chance.uniform(0, left)
+                    output, has_struck = self.strike(words, victim, moment)
+                    assert "Traceback" not in output, output
+                    if has_struck:
+                        record["kills"].append([victim, round(moment / case.seconds, 3)])
+                        require_whole(store, case)
+                    if "exit code 0" in output:
+                        break
+                    assert has_struck, output
+                    assert victim == "client" or (victim == "scheduler" and LOST in output), output
+                    left -= moment / 2
+                if "exit code 0" not in output:
+                    self.run(*words)
+            record["reads"] = len(reads)
+            end = state_of(store, model)
+            require_whole(store, case)
+            others = [key for key in end if end[key] != case.end[key]]
+            assert not others, (others, set(end["files"]) ^ set(case.end["files"]))
+
+    def strike(self, words, victim, moment):
+        """What the command printed, and whether it was still running at that moment."""
+        cluster, deadline = self.cluster, time.monotonic() + moment
+        pid = self.begin(*words)
+        while psutil.pid_exists(pid) and time.monotonic() < deadline:
+            time.sleep(0.002)
+        target = pid if victim == "client" else int((cluster.folder / victim).read_text())
+        has_struck = False
+        with suppress(ProcessLookupError):
+            if "exit code" not in (cluster.folder / "command.log").read_text():
+                os.kill(target, signal.SIGKILL)
+                has_struck = True
+        output = cluster.output_of(pid)
+        if victim == "scheduler" and has_struck:
+            self.restart()
+        return output, has_struck
+
+    def restart(self):
+        self.cluster.stop()
+        self.cluster.start()
+        self.cluster.client.close()
+
+
+@contextmanager
+def reading(store, case):
+    """Read the newest version again and again. Gives the list of the numbers that were read."""
+    numbers, faults, finished = [], [], threading.Event()
+
+    def read():
+        while not finished.is_set():
+            try:
+                table = table_of(store)
+                numbers.append(table.attrs["version"])
+                assert numbers[-1] == max(numbers), "the reader went back to an older version"
+                assert not case or table.equals(case.tables[numbers[-1]]), (
+                    "the reader got other values"
+                )
+            except Exception as error:
+                is_early = isinstance(error, StoreError) and not numbers
+                if not (
+                    is_early and any(s in str(error) for s in ("no store at", "no version yet"))
+                ):
+                    faults.append(error)
+            finished.wait(0.2)
+
+    reader = threading.Thread(target=read)
+    reader.start()
+    try:
+        yield numbers
+    finally:
+        finished.set()
+        reader.join()
+    if faults:
+        raise faults[0]
+
+
+def summarise(records):
+    kills = Counter((r["case"], r["place"], victim) for r in records for victim, _ in r["kills"])
+    print("\n| Command | Store | " + " | ".join(VICTIMS) + " |\n" + "| --- " * 5 + "|")
+    for row in dict.fromkeys(key[:2] for key in sorted(kills)):
+        print("| " + " | ".join([*row, *(str(kills[*row, victim]) for victim in VICTIMS)]) + " |")
+    failed = [record["trial"] for record in records if record["failure"]]
+    print(
+        f"\n{kills.total()} kills in {len(records)} trials, {sum(r['reads'] for r in records)} "
+        f"reads, {len(failed)} failures {failed or ''}"
+    )
+    return bool(failed)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cases", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--s3", choices=[*s3_servers.SERVERS, "none"], default="minio")
+    parser.add_argument("--log", type=Path, default=os.devnull, help="a file of JSON lines")
+    options = parser.parse_args()
+    records = list(
+        map(json.loads, options.log.read_text().splitlines() if options.log.exists() else [])
+    )
+    places = ["folder"] if options.s3 == "none" else ["folder", options.s3]
+    plan = list(product(options.cases, places))
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [sys.path[0], os.getenv("PYTHONPATH")]))
+    preload = PRELOAD + ["whl_dask.learn.network.fitting", "torch._dynamo"] * (
+        "train" in options.cases
+    )
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+        for server in places[1:]:
+            stack.enter_context(s3_servers.serving(server, folder))
+        cluster = Cluster(stack.enter_context(forking(*preload)), folder, {})
+        stack.callback(cluster.stop)
+        soak = Soak(cluster, folder)
+        while sum(len(record["kills"]) for record in records) < options.kills:
+            name, place = plan[len(records) % len(plan)]
+            record = {"trial": len(records), "case": name, "place": place}
+            record |= {"kills": [], "reads": 0, "failure": ""}
+            case = soak.case(name, place)
+            try:
+                soak.trial(case, place, random.Random(f"{options.seed} {len(records)}"), record)
+            except Exception:
+                record["failure"] = traceback.format_exc()
+                soak.restart()
+            records.append(record)
+            print(json.dumps(record), flush=True)
+            with options.log.open("a") as log:
+                print(json.dumps(record), file=log)
+            if sum(bool(each["failure"]) for each in records) > 20:
+                break
+    return summarise(records)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
