@@ -19,14 +19,13 @@ import time
 import traceback
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import count, product
+from itertools import count
 from pathlib import Path
 
 import psutil
 from soak_cases import NAMES, ROOT, numbers_of, prepare, require_whole, state_of, table_of
 
 from whl_dask.errors import StoreError
-from whl_dask.store.format.location import Location
 
 sys.path.append(str(ROOT / "tests"))
 import s3_servers
@@ -56,61 +55,58 @@ class Soak:
         output = self.cluster.output_of(self.begin(*words))
         assert "exit code 0" in output, output
 
-    @contextmanager
     def fresh(self, case, place):
         """A new store, the path of a model, and the case's command for these."""
         name = f"store-{next(self._stores)}"
         store = str(self.folder / name) if place == "folder" else f"s3://bucket/{name}"
         model = self.folder / f"{name}.json"
         case.reset(store)
-        yield store, model, [{"STORE": store, "MODEL": model}.get(w, w) for w in case.words]
-        with suppress(OSError):
-            Location.of(store).remove("")
+        return store, model, [{"STORE": store, "MODEL": model}.get(w, w) for w in case.words]
 
     def case(self, name, place):
         """A case with its undisturbed outcome, which two runs must agree on."""
         if (name, place) not in self._cases:
             case = prepare(name, self.folder / f"{name}-{place}", self.run)
             for _ in range(2):
-                with self.fresh(case, place) as (store, model, words):
-                    case.tables |= {n: table_of(store, n) for n in numbers_of(store)}
-                    with reading(store, None):
-                        began = time.monotonic()
-                        self.run(*words)
-                        case.seconds = time.monotonic() - began
-                    case.tables = {n: table_of(store, n) for n in numbers_of(store)} | case.tables
-                    require_whole(store, case)
-                    end = state_of(store, model)
-                    assert end == (case.end or end), "two undisturbed runs differ"
-                    case.end = end
+                store, model, words = self.fresh(case, place)
+                case.tables |= {n: table_of(store, n) for n in numbers_of(store)}
+                with reading(store, None):
+                    began = time.monotonic()
+                    self.run(*words)
+                    case.seconds = time.monotonic() - began
+                case.tables = {n: table_of(store, n) for n in numbers_of(store)} | case.tables
+                require_whole(store, case)
+                end = state_of(store, model)
+                assert end == (case.end or end), "two undisturbed runs differ"
+                case.end = end
             self._cases[name, place] = case
         return self._cases[name, place]
 
     def trial(self, case, place, chance, record):
         """Up to three kills, each in a run of its own, and then the same command to its end."""
-        with self.fresh(case, place) as (store, model, words):
-            with reading(store, case) as reads:
-                output, left = "", case.seconds
-                for _ in range(3):
-                    victim = "client" if words[0] == "gc" else chance.choice(VICTIMS)
-                    moment = chance.uniform(0, left)
-                    output, has_struck = self.strike(words, victim, moment)
-                    assert "Traceback" not in output, output
-                    if has_struck:
-                        record["kills"].append([victim, round(moment / case.seconds, 3)])
-                        require_whole(store, case)
-                    if "exit code 0" in output:
-                        break
-                    assert has_struck, output
-                    assert victim == "client" or (victim == "scheduler" and LOST in output), output
-                    left -= moment / 2
-                if "exit code 0" not in output:
-                    self.run(*words)
-            record["reads"] = len(reads)
-            end = state_of(store, model)
-            require_whole(store, case)
-            others = [key for key in end if end[key] != case.end[key]]
-            assert not others, (others, set(end["files"]) ^ set(case.end["files"]))
+        store, model, words = self.fresh(case, place)
+        with reading(store, case) as reads:
+            output, left = "", case.seconds
+            for _ in range(3):
+                victim = "client" if words[0] == "gc" else chance.choice(VICTIMS)
+                moment = chance.uniform(0, left)
+                output, has_struck = self.strike(words, victim, moment)
+                assert "Traceback" not in output, output
+                if has_struck:
+                    record["kills"].append([victim, round(moment / case.seconds, 3)])
+                    require_whole(store, case)
+                if "exit code 0" in output:
+                    break
+                assert has_struck, output
+                assert victim == "client" or (victim == "scheduler" and LOST in output), output
+                left -= moment / 2
+            if "exit code 0" not in output:
+                self.run(*words)
+        record["reads"] = len(reads)
+        end = state_of(store, model)
+        require_whole(store, case)
+        others = [key for key in end if end[key] != case.end[key]]
+        assert not others, (others, set(end["files"]) ^ set(case.end["files"]))
 
     def strike(self, words, victim, moment):
         """What the command printed, and whether it was still running at that moment."""
@@ -193,7 +189,8 @@ def main():
         map(json.loads, options.log.read_text().splitlines() if options.log.exists() else [])
     )
     places = ["folder"] if options.s3 == "none" else ["folder", options.s3]
-    plan = list(product(options.cases, places))
+    # A trial on S3 takes about four times as long.
+    plan = [(name, place) for name in options.cases for place in ("folder", *places)]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [sys.path[0], os.getenv("PYTHONPATH")]))
     preload = PRELOAD + ["whl_dask.learn.network.fitting", "torch._dynamo"] * (
         "train" in options.cases
