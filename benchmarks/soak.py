@@ -117,7 +117,7 @@ class Soak:
         target = pid if victim == "client" else int((cluster.folder / victim).read_text())
         has_struck = False
         with suppress(ProcessLookupError):
-            if "exit code" not in (cluster.folder / "command.log").read_text():
+            if "exit code" not in cluster.printed():
                 os.kill(target, signal.SIGKILL)
                 has_struck = True
         output = cluster.output_of(pid)
@@ -189,8 +189,9 @@ def main():
         map(json.loads, options.log.read_text().splitlines() if options.log.exists() else [])
     )
     places = ["folder"] if options.s3 == "none" else ["folder", options.s3]
-    # A trial on S3 takes about four times as long.
-    plan = [(name, place) for name in options.cases for place in ("folder", *places)]
+    # A trial on S3 takes about four times as long, so there are half as many.
+    plan = [(name, place) for name in options.cases for place in places]
+    plan += [(name, "folder") for name in options.cases]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [sys.path[0], os.getenv("PYTHONPATH")]))
     preload = PRELOAD + ["whl_dask.learn.network.fitting", "torch._dynamo"] * (
         "train" in options.cases

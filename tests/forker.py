@@ -88,6 +88,7 @@ def child(request):
     os.environ.update(request["environment"])
     sys.addaudithook(spring_trap)
     try:
+        exec(request["prelude"], {})
         globals()[request["role"]](*request["arguments"])
     except BaseException:
         sys.excepthook(*sys.exc_info())

@@ -31,10 +31,13 @@ def wait_until(condition):
 
 
 class Cluster:
-    """A scheduler and two workers that come back when killed. See forker.py."""
+    """A scheduler, and workers that come back when killed. See forker.py.
 
-    def __init__(self, forker, folder, environment):
-        self.forker, self.folder = forker, folder
+    A `prelude` is Python that a process runs first, to make it unlike the others.
+    """
+
+    def __init__(self, forker, folder, environment, workers=2, prelude=""):
+        self.forker, self.folder, self.workers, self.prelude = forker, folder, workers, prelude
         self.environment = {"TRAP": str(folder / "trap"), **environment}
         self.groups = []
         self.start()
@@ -42,13 +45,20 @@ class Cluster:
     def start(self):
         address = self.folder / "address"
         address.write_text("")
-        (self.folder / "scheduler").write_text(str(self.fork("scheduler", address)))
+        pid = self.fork("scheduler", address, prelude=self.prelude)
+        (self.folder / "scheduler").write_text(str(pid))
         wait_until(lambda: address.read_text().endswith("\n"))
         self.address = address.read_text().strip()
-        for name in ("worker", "other-worker"):
-            self.fork("worker", self.address, self.folder / name)
+        for name in ("worker", "other-worker")[: self.workers]:
+            self.add_worker(name=name)
         self.client = Client(self.address, set_as_default=False)
-        self.client.wait_for_workers(2, timeout=300)
+        self.wait_for_workers(self.workers)
+
+    def add_worker(self, prelude="", name="added-worker"):
+        return self.fork("worker", self.address, self.folder / name, prelude=prelude)
+
+    def wait_for_workers(self, count):
+        wait_until(lambda: len(self.client.nthreads()) == count)
 
     def stop(self):
         self.client.close()
@@ -56,33 +66,38 @@ class Cluster:
             with suppress(ProcessLookupError):
                 os.killpg(self.groups.pop(), signal.SIGKILL)
 
-    def fork(self, role, *arguments):
+    def fork(self, role, *arguments, prelude=""):
         log = self.folder / f"{role}.log"
         log.write_text("")
         request = {
             "role": role,
             "arguments": arguments,
             "log": log,
+            "prelude": prelude,
             "environment": self.environment,
         }
         print(json.dumps(request, default=str), file=self.forker.stdin, flush=True)
         self.groups.append(int(self.forker.stdout.readline()))
         return self.groups[-1]
 
-    def begin(self, *arguments):
+    def begin(self, *arguments, prelude=""):
         """Start whl-dask in a process of its own, and give its id."""
-        return self.fork("command", self.folder / "client", *arguments)
+        return self.fork("command", self.folder / "client", *arguments, prelude=prelude)
+
+    def printed(self):
+        """What the latest command has printed so far."""
+        return (self.folder / "command.log").read_text()
 
     def output_of(self, pid):
         """Wait for a command to end, and give all that it printed."""
         wait_until(lambda: not psutil.pid_exists(pid))
         self.groups.remove(pid)
-        return (self.folder / "command.log").read_text()
+        return self.printed()
 
-    def command(self, *arguments):
+    def command(self, *arguments, prelude=""):
         """Run whl-dask on this cluster, and give all that it printed."""
-        return self.output_of(self.begin(*arguments, "--scheduler", self.address))
+        return self.output_of(self.begin(*arguments, "--scheduler", self.address, prelude=prelude))
 
     def wait_for_new_worker(self, old_pid):
         wait_until(lambda: (self.folder / "worker").read_text() not in ("", old_pid))
-        self.client.wait_for_workers(2, timeout=300)
+        self.wait_for_workers(2)

@@ -29,6 +29,10 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--memory", default="32GB", help="of each job (default: 32GB)")
     parser.add_argument("--walltime", default="04:00:00", help="of each job (default: 04:00:00)")
     parser.add_argument("--interface", help="network interface between the nodes, such as ib0")
+    parser.add_argument(
+        "--adaptive", action="store_true", help="hold only the jobs that there is work for"
+    )
+    parser.add_argument("--worker-timeout", metavar="SECONDS", help="give up without workers")
     parser.add_argument("--print-job-script", action="store_true", help="and submit nothing")
     return parser.parse_args()
 
@@ -59,8 +63,13 @@ def main() -> None:
         if options.print_job_script:
             print(cluster.job_script())
             return
-        cluster.scale(jobs=options.jobs)
-        whl_dask(["run", options.pipeline, "--scheduler", cluster.scheduler_address])
+        if options.adaptive:
+            # A job that has waited in the queue is not given back at the first pause.
+            cluster.adapt(maximum_jobs=options.jobs, wait_count=60)
+        else:
+            cluster.scale(jobs=options.jobs)
+        limit = ["--worker-timeout", options.worker_timeout] if options.worker_timeout else []
+        whl_dask(["run", options.pipeline, "--scheduler", cluster.scheduler_address, *limit])
 
 
 if __name__ == "__main__":

@@ -42,8 +42,9 @@ class Cluster(real_cluster.Cluster):
 def start_cluster(tmp_path_factory):
     clusters = []
 
-    def start(**variables):
-        clusters.append(Cluster(forker, tmp_path_factory.mktemp("cluster"), variables))
+    def start(workers=2, prelude="", **variables):
+        folder = tmp_path_factory.mktemp("cluster")
+        clusters.append(Cluster(forker, folder, variables, workers, prelude))
         return clusters[-1]
 
     with real_cluster.forking() as forker:
@@ -55,6 +56,14 @@ def start_cluster(tmp_path_factory):
 @pytest.fixture(scope="module")
 def cluster(start_cluster):
     cluster = start_cluster()
+    yield cluster
+    cluster.stop()
+
+
+@pytest.fixture
+def empty(start_cluster):
+    """A scheduler with no workers yet."""
+    cluster = start_cluster(workers=0)
     yield cluster
     cluster.stop()
 

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -212,3 +213,14 @@ def test_cron_speaks_only_of_failure_and_systemd_runs_the_same(project, tmp_path
     assert (tmp_path / "whl/run.log").read_text() == f"run {project.file}\nprogress\n" * 2
     service = (RECIPES / "schedule/whl-dask.service").read_text().replace("%h", "$HOME")
     assert shlex.split(re.search("ExecStart=(.*)", service)[1]) == shlex.split(line)[:3]
+
+
+def test_systemd_lets_the_service_outlive_a_worker_that_is_killed_for_memory(tmp_path):
+    unit = tmp_path / "whl-dask.service"
+    text = (RECIPES / "schedule" / unit.name).read_text()
+    assert "\nOOMPolicy=continue\n" in text.partition("[Service]")[2]
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    unit.write_text(re.sub("ExecStart=.*", "ExecStart=/bin/true", text))
+    run = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (run.returncode, unit.name in run.stderr) == (0, False)

@@ -1,5 +1,7 @@
 """The solvers on boxes of grid nodes, whose unweighted spectra are known in closed form."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,7 +41,10 @@ def known_spectrum(*shapes):
         pytest.param([(3, 2, 2), (1, 1, 1)], 150, id="fewer modes than wanted"),
     ],
 )
-def test_known_spectra(boxes, unit_weights, shapes, count):
+@pytest.mark.parametrize("has_metis", [True, False])
+def test_known_spectra(boxes, unit_weights, shapes, count, has_metis, monkeypatch):
+    if not has_metis:
+        monkeypatch.setitem(sys.modules, "pymetis", None)
     graph, _ = boxes(*shapes)
     values = WholeSolver.of(graph).eigenvalues(unit_weights(graph), count, 1e-3, Workspace())
     assert_allclose(values, known_spectrum(*shapes)[:count], rtol=1e-3)

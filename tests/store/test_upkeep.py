@@ -5,7 +5,9 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import time
+from contextlib import nullcontext
 from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
@@ -182,7 +184,7 @@ def test_only_a_dead_writers_lease_is_taken(bucket, death):
         expires = datetime.now(UTC) + timedelta(hours=hours)
         bucket.write("leases/0.json", Lease(host=host, pid=pid, expires=expires).encode())
 
-    with subprocess.Popen(["true"]) as ended:
+    with subprocess.Popen([sys.executable, "-c", ""]) as ended:
         pass
     for host, pid in (("elsewhere", ended.pid), (socket.gethostname(), os.getpid())):
         leave(host, pid, 1)
@@ -203,9 +205,49 @@ def test_a_lease_is_renewed(bucket, monkeypatch):
         assert any(time.sleep(0.01) or bucket.read(f"leases/{name}") != first for _ in range(9000))
 
 
-def test_a_disk_without_locks_gets_a_lease_and_its_loser_cannot_publish(store, root, monkeypatch):
+def test_a_dead_process_id_on_a_namesake_of_this_host_proves_nothing(bucket):
+    expires = datetime.now(UTC) + timedelta(hours=1)
+    lease = Lease(host=socket.gethostname(), machine="another", pid=2**22 + 1, expires=expires)
+    bucket.write("leases/0.json", lease.encode())
+    with pytest.raises(StoreError, match="another process is writing"), locking.locked(bucket):
+        pass
+
+
+def test_gc_needs_no_room_for_a_lease(root, history, monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Location, "write", full)
+    assert gc(root).removed == [1, 2]
+
+
+@pytest.mark.parametrize("is_finished", [False, True])
+def test_on_a_url_only_an_attempt_that_cannot_slip_in_is_deleted(made_up, bucket, is_finished):
+    """There the check of the ticket and the creation of the record are two requests."""
+
+    def interrupt(self, *arguments):
+        monkeypatch.undo()
+        monkeypatch.setattr(locking, "_clear", lambda *arguments: None)
+        gc(bucket)
+        getattr(self, step)(*arguments)
+
+    store, step = made_up(bucket), "create" if is_finished else "share"
+    store.publish(A)
+    with pytest.MonkeyPatch.context() as monkeypatch, store.writer() as writer:
+        proteins = [*writer.proteins, store.protein(*B)]
+        writer.spare(unfinished=True)
+        monkeypatch.setattr(Location, step, interrupt)
+        with nullcontext() if is_finished else pytest.raises(StoreError, match="another writer"):
+            writer.publish(proteins, store.records)
+    assert (verify(bucket).version, verify(bucket).ok) == (1 + is_finished, True)
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOTSUP, 524])
+def test_a_disk_without_locks_gets_a_lease_and_its_loser_cannot_publish(
+    store, root, monkeypatch, number
+):
     def refuse(*arguments, **options):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(locking.locket, "lock_file", refuse)
     with store.writer() as writer:

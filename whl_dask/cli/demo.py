@@ -3,6 +3,7 @@
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -75,6 +76,8 @@ def _print_fields(store: Path) -> None:
 def _print_next_steps(store: Path) -> None:
     click.echo("\nWhat to type next:")
     program = _program()
+    # The command prompt of Windows knows no single quotes.
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
     # A name that starts with a dash would be taken for an option.
     name = f"./{store}" if str(store).startswith("-") else str(store)
     for arguments in (
@@ -85,7 +88,7 @@ def _print_next_steps(store: Path) -> None:
         ["predict", f"{os.path.dirname(name)}/structures/1HVR.pdb.gz", "--out", "1HVR.html"],
         ["build", "YOUR_STRUCTURES", "--store", "my-store"],
     ):
-        click.echo(f"  {one_line(shlex.join([program, *arguments]))}")
+        click.echo(f"  {one_line(join([program, *arguments]))}")
 
 
 def _program() -> str:

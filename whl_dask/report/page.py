@@ -2,6 +2,7 @@
 
 import base64
 import io
+import os
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -56,7 +57,7 @@ def write_report(
 
     page = rendered(
         "page.html",
-        name=str(location).rstrip("/").rpartition("/")[2],
+        name=os.path.basename(str(location)),
         record=record,
         sets=described_sets(record.feature_sets),
         lacking=Counter(name for text in lacking for name in text.split()),

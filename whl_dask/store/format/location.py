@@ -82,12 +82,14 @@ class Location:
 
     def read(self, name: str) -> bytes:
         """The content of a file. Raises one of `LOST`."""
-        try:
+        if not self.is_local:
+            # Never unreadable, since s3fs gives EIO for any answer that it does not know.
             with self._access(name) as (filesystem, path):
                 return bytes(filesystem.cat_file(path))
+        try:
+            return Path(self.url(name)).read_bytes()
         except OSError as error:
-            # Not on a URL, where s3fs gives EIO for any answer that it does not know.
-            if self.is_local and error.errno in _UNREADABLE:
+            if error.errno in _UNREADABLE:
                 raise UnreadableError(error.errno, error.strerror, self.url(name)) from error
             raise
 

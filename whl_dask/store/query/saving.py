@@ -34,7 +34,7 @@ def write_selection(selection: xr.Dataset | xr.DataArray, out: PathLike) -> Path
     pathlib.Path
         The absolute path of what was written.
     """
-    suffix = suffix_of(os.fspath(out).rstrip("/"), (".nc", ".zarr"))
+    suffix = suffix_of(os.fspath(out).rstrip(f"/{os.sep}"), (".nc", ".zarr"))
     if suffix == ".zarr" and os.path.lexists(os.path.expanduser(out)):
         raise ParameterError(f"{os.fspath(out)} exists: remove it, or choose another name")
     target = checked_target(out)

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from whl_dask.files.output import unfinished_name
@@ -16,7 +17,8 @@ from whl_dask.store.write.locking import UNSUPPORTED
 def point_current(location: Location, version: Version) -> None:
     """Aim the link at a version, or at any later one that has been published meanwhile."""
     if location.is_local and _target(location) != version.path:
-        _aim(Path(location.url("current")), version.path)
+        with suppress(FileNotFoundError):  # Another writer's `gc`, which has aimed the link too.
+            _aim(Path(location.url("current")), version.path)
         if (newest := max(catalog.version_numbers(location), default=0)) > version.version:
             point_current(location, catalog.read_version(location, newest))
 
