@@ -5,7 +5,9 @@ from pathlib import Path
 
 import jsonschema
 import numpy as np
+import pydantic
 import pytest
+from packaging.version import Version as Release
 
 from whl_dask.store import open_proteins, open_store
 from whl_dask.store.format import parts
@@ -57,6 +59,9 @@ def test_format_1_opens_whole():
     assert stored["eigenvalue"].tolist() == eigenvalues[1:]
 
 
+@pytest.mark.skipif(
+    Release(pydantic.VERSION) < Release("2.12"), reason="it words schemas otherwise"
+)
 def test_the_schema_file_is_what_the_code_generates():
     assert store_schema() == SCHEMA, "python -m whl_dask.store.schema > schemas/store.schema.json"
 

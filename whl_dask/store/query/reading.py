@@ -110,9 +110,10 @@ def open_group(location: Location, version: Version, group: str | None, chunks: 
         chunks=chunks,
         consolidated=True,
         zarr_format=3,
-        decode_times=False,
-        decode_timedelta=False,
+        # Before its release 2026.9, xarray would also read every label of the store to decode it.
+        decode_cf=False,
     )
+    dataset = dataset.set_coords(dataset.attrs.pop("coordinates").split())
     # The store's chunking and codecs are no business of whatever the user writes next.
     return dataset.drop_encoding()
 
