@@ -35,7 +35,8 @@ def serving(name, folder):
         os.environ.update(variables)
         try:
             fsspec.get_filesystem_class("s3").clear_instance_cache()
-            fsspec.filesystem("s3").mkdir("bucket")
+            with suppress(FileExistsError):  # moto's servers in one process share their buckets.
+                fsspec.filesystem("s3").mkdir("bucket")
             yield variables
         finally:
             for key in variables:

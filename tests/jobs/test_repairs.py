@@ -1,6 +1,7 @@
 """Damaged records, files that give an I/O error, and stores within stores."""
 
 import json
+import os
 import shutil
 import sys
 
@@ -77,6 +78,38 @@ def test_a_record_that_is_still_valid_but_altered(built, change):
         gc(built.store)
     assert_named_and_repaired(built, path)
     assert path.read_bytes() == sound
+
+
+def test_a_deleted_record_does_not_cost_its_version(built):
+    (built.folder / "b.pdb").unlink()
+    (built.store / "log/000002.json").unlink()
+    assert assert_named_and_repaired(built, built.store / "log/000002.json").version == 2
+    assert built.ids() == ["a", "b"]
+
+
+def test_a_renamed_variable_and_a_wrong_number_are_damage(built):
+    path = built.store / "log/000002.json"
+    sound = path.read_text()
+    path.write_text(sound.replace('"phi": {', '"phj": {'))
+    assert_named_and_repaired(built, path)
+    shutil.rmtree(built.store / "copies")
+    path.write_text(sound.replace('"version": 2', '"version": 1'))
+    with pytest.raises(StoreError, match="so nothing was removed"):
+        gc(built.store)
+    assert_named_and_repaired(built, path)
+    assert path.read_text() == sound
+    assert sorted(os.listdir(built.store / "copies")) == ["000002.json.gz", "inputs.json.gz"]
+
+
+def test_a_folder_that_cannot_be_listed_stops_neither_verify_nor_gc(built, monkeypatch):
+    def scandir(path, original=os.scandir):
+        if str(path).endswith("lost+found"):
+            raise PermissionError(13, "Permission denied", path)
+        return original(path)
+
+    (built.store / "lost+found").mkdir()
+    monkeypatch.setattr(os, "scandir", scandir)
+    assert (verify(built.store).ok, gc(built.store).removed) == (True, [1])
 
 
 def test_deleted_inputs_and_the_record_of_a_removed_version(built):

@@ -147,3 +147,18 @@ def test_blocks_of_one_protein_must_agree_in_shape(site):
 
     (failure,) = site.build(features=ragged, parameters=None).failures
     assert (failure.protein_id, site.table().x.shape) == ("b", (8, 3))
+
+
+def test_giving_up_one_proteins_blocks_loses_no_result_of_another(site):
+    """Dask fetches the results that finish together in one request."""
+
+    @feature_set(revision=1, variables={"x": ""}, prepare=lambda s: len(s.positions), block=1)
+    def odd(atoms, residues):
+        if atoms % 2 and residues.start == 3:
+            raise ValueError("odd")
+        return {"x": [atoms]}
+
+    for atoms in range(6, 22):
+        site.write(f"p{atoms}", atoms)
+    report = site.build(features=odd, parameters=None)
+    assert (report.failed, report.computed_by_set) == (9, {"odd": 9})

@@ -4,6 +4,8 @@ import os
 import shutil
 import socket
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -173,6 +175,58 @@ def test_a_users_installed_package_must_be_the_clients(site, tmp_path, theirs, f
         assert fault in refusal(site, output)
     else:
         assert site.table().x.values.tolist() == (2 * site.table().position[:, 0]).values.tolist()
+
+
+def test_a_users_package_that_is_upgraded_under_a_worker(site, tmp_path):
+    join(site.cluster, installed(tmp_path / "shared"))
+    client = installed(tmp_path / "old")
+    assert "Published" in build(site, "--features", "mine:scaled", prelude=client)
+    client, site.store = installed(tmp_path / "new", factor=30), tmp_path / "second"
+    shutil.copy(tmp_path / "new/site-packages/mine.py", tmp_path / "shared/site-packages")
+    assert "and restart it" in refusal(
+        site, build(site, "--features", "mine:scaled", prelude=client)
+    )
+
+
+def test_a_module_that_cannot_be_sent_is_not_replaced_by_another_of_its_name(site, tmp_path):
+    """It is sent, but it refers to a library that only the client has."""
+    (tmp_path / "mine.py").write_text(
+        SET.format(factor="helper.FACTOR", revision=1) + "import helper"
+    )
+    client = installed(tmp_path / "client") + f"; sys.path.insert(0, {str(tmp_path)!r})"
+    (tmp_path / "client/site-packages/helper.py").write_text("FACTOR = 5")
+    join(site.cluster, installed(tmp_path / "worker"))
+    output = build(site, "--features", "mine:scaled", prelude=client)
+    assert "has another release of the feature set" in refusal(site, output)
+
+
+def test_a_worker_that_cannot_unpickle_a_set_up_is_named(site, tmp_path):
+    def prepare(structure):
+        import mine
+
+        return mine.factor
+
+    @feature_set(revision=1, variables={"x": ""}, prepare=prepare, block=1)
+    def slow(factor, residues):
+        started.touch()
+        time.sleep(1)
+        return {"x": [factor()]}
+
+    started = tmp_path / "started"
+    join(site.cluster, installed(tmp_path / "worker"))
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(site.build, site.write("long", 100), features=slow, parameters=None)
+        wait_until(lambda: started.exists() or run.done())
+        site.cluster.add_worker()
+        with pytest.raises(WhlError, match="lacks the module mine"):
+            run.result()
+
+
+def test_a_scheduler_that_runs_no_functions_is_usable(site, start_cluster):
+    blocked = {"distributed.scheduler.blocked-handlers": ["run_function", "broadcast"]}
+    site.cluster = start_cluster(workers=1, prelude=f"import dask; dask.config.set({blocked})")
+    assert "exit code 0" in build(site)
+    site.cluster.stop()
 
 
 @pytest.mark.parametrize("prepare", [None, lambda structure: structure])

@@ -23,7 +23,7 @@ from whl_dask.store.format.location import Location
 from whl_dask.store.format.records import Lease
 from whl_dask.store.query.roster import read_contents
 from whl_dask.store.query.selection import Table
-from whl_dask.store.write import locking
+from whl_dask.store.write import attempts, locking
 from whl_dask.store.write.integrity import find_damage
 
 A, B, C = ("a", 1, 7), ("b", 2, 3), ("c", 3, 2)
@@ -240,6 +240,24 @@ def test_on_a_url_only_an_attempt_that_cannot_slip_in_is_deleted(made_up, bucket
         with nullcontext() if is_finished else pytest.raises(StoreError, match="another writer"):
             writer.publish(proteins, store.records)
     assert (verify(bucket).version, verify(bucket).ok) == (1 + is_finished, True)
+
+
+def test_on_a_url_a_slow_cleaner_does_not_miss_a_version(made_up, bucket, monkeypatch):
+    """Its record, and a later one, appear just after the cleaner has looked for it."""
+
+    def late(*arguments):
+        monkeypatch.undo()
+        for name, record in records.items():
+            bucket.write(name, record)
+        raise FileNotFoundError
+
+    store = made_up(bucket)
+    _, second, _ = (store.publish(protein) for protein in (A, B, C))
+    records = {catalog.log_name(n): bucket.read(catalog.log_name(n)) for n in (2, 3)}
+    for name in records:
+        bucket.remove(name)
+    monkeypatch.setattr(catalog, "read_version", late)
+    assert not attempts.revoke(bucket, second.path)
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOTSUP, 524])

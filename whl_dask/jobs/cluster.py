@@ -158,7 +158,7 @@ def peak_memory(client: Client) -> dict[str, int]:
         require_connection(client)
         peaks = client.sync(client.run, _own_peak_memory, on_error="ignore", callback_timeout=10)
         return dict(sorted(peaks.items()))
-    except OSError:
+    except (OSError, ValueError):  # The second, if the scheduler refuses to ask its workers.
         return {}  # The work is done, and losing the scheduler now should not hide that.
 
 

@@ -55,7 +55,7 @@ class Needs:
         return pickle.dumps((needs, secrets.token_bytes(8)))
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=8)
 def check_once(encoded: bytes) -> None:
     """On a worker, call `gate.refuse` unless it meets some needs."""
     needs: Needs = pickle.loads(encoded)[0]

@@ -7,7 +7,7 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future as Job
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -55,7 +55,7 @@ class Pool:
     def __init__(self, client: Client, needs: Needs | None) -> None:
         self._client = client
         self._vetting = Vetting(client, needs) if needs else None
-        self._running: dict[Any, tuple[Future[Any], Job[None], int]] = {}
+        self._running: dict[Any, tuple[Future[Any], int]] = {}
         self._bytes = 0
         self._finished: queue.SimpleQueue[Finished] = queue.SimpleQueue()
         self._recent: deque[float] = deque()
@@ -134,11 +134,11 @@ class Pool:
         """Give up some tasks."""
         for key in keys:
             if key in self._running:
-                future, job, size = self._running.pop(key)
+                future, size = self._running.pop(key)
                 self._bytes -= size
-                with suppress(RuntimeError):  # The loop has ended with its client.
-                    job.cancel()
-                future.release()
+                # Dask fetches finished results in one request, which must not lose one halfway.
+                if not future.done():
+                    future.release()
 
     def collect(self) -> Iterator[Finished]:
         """The tasks that have ended, after a short wait for one. The cluster may grow meanwhile.
@@ -167,18 +167,21 @@ class Pool:
         self._watch.look()
 
     def _add(self, future: "Future[Any]", size: int) -> None:
-        job = in_background(self._client, self._fetch(future))
-        self._running[future.key] = future, job, size
+        in_background(self._client, self._fetch(future))
+        self._running[future.key] = future, size
         self._bytes += size
 
     async def _fetch(self, future: "Future[Any]") -> None:
         """On the client's loop, since a result that is lost with its worker must be waited for."""
         try:
             self._finished.put(Finished(future.key, await future))
-        except (asyncio.CancelledError, GeneratorExit):
+        except asyncio.CancelledError:
+            self._finished.put(Finished(future.key, None, CancelledError()))
+        except GeneratorExit:
             raise
         except BaseException as error:
             self._finished.put(Finished(future.key, None, error, future.status == "error"))
+        future.release()
 
     @contextmanager
     def _sending(self) -> Iterator[None]:

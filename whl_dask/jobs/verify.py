@@ -120,8 +120,13 @@ def verify(
         )
         compared = max(samples, key=lambda each: each.largest_error / each.tolerance)
     faults = [*damage.faults, *(each.fault for each in recovery.bad_records(location))]
-    faults += lost_record(location) + nesting_faults(location)
-    return VerifyReport(store=str(location), version=record.version, damage=faults, sample=compared)
+    faults = list(dict.fromkeys([*faults, *lost_record(location), *nesting_faults(location)]))
+    return VerifyReport(
+        store=str(location),
+        version=record.version,
+        damage=faults,
+        sample=compared,
+    )
 
 
 def _audits(

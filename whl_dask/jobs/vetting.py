@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -29,7 +30,10 @@ class Vetting:
         if _code.has_changed():
             raise UnfitError("whl-dask was replaced while this process was running: start it again")
         self._client = client
-        self._release, self._checks = (__version__, _code.release()), needs.encode()
+        self._release = __version__, _code.release()
+        # A task that uses a set carries it, and checks it as it loads it.
+        self._checks = replace(needs, sets=()).encode()
+        self._all_checks = needs.encode() if needs.sets else self._checks
 
     def wrap(self, function: Callable[..., Any]) -> tuple[int, Callable[..., tuple[Any, ...]]]:
         """A function's pickled size, and what makes the arguments of `Client.submit` for a call."""
@@ -40,12 +44,14 @@ class Vetting:
         """Raise UnfitError unless it has this release, which it needs to read our datasets."""
         try:
             await self._client.run_on_scheduler(asyncio.to_thread, *self._call(b"", b""))
-        except RuntimeError as error:
-            raise refusal(error, "scheduler", address_of(self._client)) or error from None
+        except (RuntimeError, ValueError) as error:
+            # The ValueError is of a scheduler that runs no functions. It need not run ours.
+            if unfit := refusal(error, "scheduler", address_of(self._client)):
+                raise unfit from None
 
     async def check_workers(self, addresses: Sequence[str]) -> None:
         """Raise UnfitError for the first that is refused. Silent ones are left to their tasks."""
-        call = self._call(self._checks, b"")
+        call = self._call(self._all_checks, b"")
         answers = await self._client.run(
             asyncio.to_thread, *call, workers=list(addresses), on_error="return"
         )

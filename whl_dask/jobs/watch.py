@@ -108,7 +108,8 @@ class Watch:
 
     async def _check(self, vetting: Vetting, addresses: list[str]) -> None:
         try:
-            with suppress(OSError):  # `_follow` sees whether the scheduler is gone.
+            # `_follow` sees whether the scheduler is gone. It may also refuse to ask workers.
+            with suppress(OSError, ValueError):
                 await vetting.check_workers(addresses)
         except UnfitError as error:
             self._fault = error

@@ -1,6 +1,7 @@
 """Send the jobs of a run to the workers in batches, and find out which of them kill workers."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +9,8 @@ from distributed import Client
 
 from whl_dask.jobs.ingest.parsing import Context, Job, Outcome, run_jobs
 from whl_dask.jobs.needs import Needs
-from whl_dask.jobs.tasks import map_surviving, thread_count
+from whl_dask.jobs.pool import require_connection
+from whl_dask.jobs.tasks import map_surviving
 
 KILLED = "workers kept dying, perhaps for lack of memory"
 
@@ -33,11 +35,19 @@ def run_batches(
         return outcomes[0] if outcomes else None
 
     suspects: list[Job] = []
-    for batch, outcomes in run(_batches(jobs, thread_count(client))):
+    for batch, outcomes in run(_batches(jobs, _threads(client))):
         suspects += batch if outcomes is None else []
         yield from outcomes or ()
     for job in suspects:
         yield alone(job) or _set_by_set(alone, job)
+
+
+def _threads(client: Client) -> int:
+    """As `thread_count`, but a silent scheduler is left for the pool of tasks to report."""
+    require_connection(client)
+    with suppress(TimeoutError):
+        return max(1, int(sum(client.sync(client.nthreads, callback_timeout=5).values())))
+    return 1
 
 
 def _batches(jobs: Iterable[Job], threads: int) -> Iterator[list[Job]]:

@@ -18,6 +18,7 @@ from whl_dask.features.computing import compute_block, prepare
 from whl_dask.features.variables import Shapes
 from whl_dask.jobs.blas import one_blas_thread
 from whl_dask.jobs.ingest.batches import KILLED
+from whl_dask.jobs.ingest.parcel import Parcel
 from whl_dask.jobs.ingest.parsing import Context, Result, Upload, shapes_of, structure_of
 from whl_dask.jobs.ingest.shipping import AbsentModuleError, Shipped, naming_absent_modules
 from whl_dask.jobs.needs import Needs
@@ -144,15 +145,17 @@ def _take(finished: Finished, result: Result) -> str | None:
     return None
 
 
-def _prepare(location: Location, shipped: Shipped, protein: Protein, upload: Upload | None) -> Any:
+def _prepare(
+    location: Location, shipped: Shipped, protein: Protein, upload: Upload | None
+) -> Parcel:
     with one_blas_thread, naming_absent_modules():
-        return prepare(shipped.load(), structure_of(location, protein, upload))
+        return Parcel(prepare(shipped.load(), structure_of(location, protein, upload)))
 
 
 def _compute(
-    location: Location, shipped: Shipped, part: str, prepared: Any, block: range
+    location: Location, shipped: Shipped, part: str, prepared: Parcel, block: range
 ) -> Shapes:
     with one_blas_thread, naming_absent_modules():
-        values = compute_block(shipped.load(), prepared, block)
+        values = compute_block(shipped.load(), prepared.open(), block)
     parts.write_part(location, part, values, block)
     return shapes_of(values)

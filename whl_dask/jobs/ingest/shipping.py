@@ -4,11 +4,12 @@ import importlib.util
 import io
 import os
 import pickle
+import socket
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType
@@ -24,8 +25,10 @@ from whl_dask.features.contract import FeatureSet
 from whl_dask.jobs import gate
 from whl_dask.store.format.records import SetRecord
 
-#: The sets whose code this worker has found equal to a client's.
-_COMPARED: set[tuple[str, str, str]] = set()
+#: The digest of each user's package when this process first used it, and so of the code it runs.
+_IN_USE: dict[str, str] = {}
+#: The source, signature and digest of each set that this process has found equal to its own.
+_EQUAL: set[tuple[str, str, str]] = set()
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class Shipped:
     python
         The Python whose bytecode `pickled` holds, if it holds any.
     package, code
-        The user's package if a worker's own copy of it would run, and a digest of the client's.
+        The user's package that defines the set, if any, and a digest of the client's copy.
+    sender
+        The client's host and process id.
     """
 
     pickled: bytes
@@ -50,10 +55,11 @@ class Shipped:
     python: tuple[int, ...] = ()
     package: str = ""
     code: str = ""
+    sender: tuple[str, int] = field(default_factory=lambda: _this_process())
 
     def load(self) -> FeatureSet:
         """The set, on a worker. One that lacks it, or has other code for it, is refused."""
-        subject, cause = f"the feature set {self.record.name!r}", ""
+        cause = ""
         if self.python not in ((), sys.version_info[:2]):
             cause = f"it has another Python than the client's {'.'.join(map(str, self.python))}; "
         elif self.pickled:
@@ -62,30 +68,33 @@ class Shipped:
             except Exception as error:  # Unpickling runs imports, which can raise anything.
                 cause = f"{type(error).__name__}: {error}; "
             else:
-                if self.package and not self._is_compared and _is_importable(self.package):
-                    self._own_copy(subject, "")
+                # Of an installed package only the function is sent, and it calls the worker's own.
+                is_used = self.package and not self.folder and _is_importable(self.package)
+                if is_used and (self.record.source, self.record.signature, self.code) not in _EQUAL:
+                    self._own_copy("")
                 return features
-        return self._own_copy(subject, cause)
+        return self._own_copy(cause)
 
-    def _own_copy(self, subject: str, cause: str) -> FeatureSet:
-        record = self.record
+    def _own_copy(self, cause: str) -> FeatureSet:
+        record, is_at_home = self.record, self.sender == _this_process()
+        subject = f"the feature set {record.name!r}"
         try:
             found = registry.find(record.source, self.folder).named(record.name)
         except ParameterError as error:
+            if is_at_home:
+                raise FeatureError(f"it cannot be loaded ({cause}{error})") from error
             gate.refuse(f"cannot load {subject} ({cause}{error}): install what it needs there")
         found = replace(found, parameters=record.parameters, variables=record.variables)
-        is_same_code = self._is_compared or _code_of(self.package) == self.code
-        if found.signature != record.signature or not is_same_code:
+        if self.package not in _IN_USE:
+            _IN_USE[self.package] = _code_of(self.package)
+        if (found.signature, _IN_USE[self.package]) == (record.signature, self.code):
+            _EQUAL.add((record.source, record.signature, self.code))
+        elif not is_at_home:
             gate.refuse(
                 f"has another release of {subject}: install the client's "
                 f"{self.package or 'module'} there, and restart it"
             )
-        _COMPARED.add((record.source, record.signature, self.code))
         return found
-
-    @property
-    def _is_compared(self) -> bool:
-        return (self.record.source, self.record.signature, self.code) in _COMPARED
 
 
 class AbsentModuleError(FeatureError):
@@ -136,11 +145,21 @@ def ship(features: FeatureSet) -> Shipped:
                 "define it in a module that they can import"
             ) from error
         pickled, python = b"", ()
-    package = module.partition(".")[0]
     is_named = features.origin not in registry.BUILT_IN and "<locals>" not in features.source
-    is_imported = is_named and package != "__main__" and not (folder and pickled)
-    code = _code_of(package) if is_imported and _is_found(features) else ""
+    package = _package_of(module) if is_named and module != "__main__" else ""
+    code = _code_of(package) if package and _is_found(features) else ""
     return Shipped(pickled, SetRecord.of(features), folder, python, package if code else "", code)
+
+
+def _this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _package_of(module: str) -> str:
+    """Its outermost package that is no mere namespace, which other distributions may share."""
+    steps = module.split(".")
+    names = (".".join(steps[:count]) for count in range(1, len(steps) + 1))
+    return next((name for name in names if getattr(sys.modules.get(name), "__file__", None)), "")
 
 
 def _is_found(features: FeatureSet) -> bool:
@@ -164,10 +183,10 @@ def _code_of(package: str) -> str:
 
 
 def _places_of(module: str) -> list[str]:
-    """The folders, or else the file, of a module's top package."""
-    top = sys.modules.get(module.partition(".")[0])
-    file = getattr(top, "__file__", None)
-    return list(getattr(top, "__path__", ())) or ([file] if file else [])
+    """The folders of an imported package, or the file of an imported module."""
+    found = sys.modules.get(module)
+    file = getattr(found, "__file__", None)
+    return list(getattr(found, "__path__", ())) or ([file] if file else [])
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -196,7 +215,7 @@ def _unpickled(pickled: bytes) -> FeatureSet:
 
 def _folder_of(module: str) -> str | None:
     """The folder that holds a module's top package, or None if that is installed."""
-    if not (places := _places_of(module)):
+    if not (places := _places_of(module.partition(".")[0])):
         # A notebook imports from the working directory.
         return os.getcwd() if module == "__main__" else None
     folder = Path(places[0]).absolute().parent

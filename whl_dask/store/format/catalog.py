@@ -31,7 +31,7 @@ INPUTS = "inputs.json"
 PENDING = "pending.json"
 STAMPS = "stamps.json.gz"
 
-#: So many numbers are asked of a web server at once, and a gap as long as this ends the log.
+#: So many numbers are asked of a web server in one round, and a gap as long as this ends the log.
 _PROBES = 8
 
 #: A version's number, a point in time, or None for the newest.
@@ -67,7 +67,8 @@ def is_store(location: Location) -> bool:
 def require_store(location: Location) -> None:
     """Raise StoreError unless this release can read a store here."""
     if not is_store(location):
-        raise StoreError(f"there is no store at {location}")
+        advice = f": give the URL of the folder that holds {MARKER}" if location.is_web else ""
+        raise StoreError(f"there is no store at {location}{advice}")
 
 
 def _check_format(location: Location, number: int) -> None:
@@ -97,7 +98,7 @@ def _probed_numbers(location: Location) -> tuple[list[int], list[int]]:
         )
     published: list[int] = []
     gone: list[int] = []
-    with ThreadPoolExecutor(_PROBES) as pool:
+    with ThreadPoolExecutor(4) as pool:
 
         def present(numbers: list[int], removed: bool) -> list[int]:
             found = pool.map(location.exists, (log_name(n, removed=removed) for n in numbers))
@@ -117,8 +118,16 @@ def _probed_numbers(location: Location) -> tuple[list[int], list[int]]:
 def read_version(location: Location, number: int, *, removed: bool = False) -> Version:
     """The record of a published version, or else of a removed one."""
     with _advising_a_refresh():
-        record = read_record(location, log_name(number, removed=removed), Version)
-    return understood(location, record)
+        return understood(location, stored_version(location, number, removed=removed))
+
+
+def stored_version(location: Location, number: int, *, removed: bool = False) -> Version:
+    """That record as it is stored. Raises FileNotFoundError or DamagedRecordError."""
+    name = log_name(number, removed=removed)
+    version = read_record(location, name, Version)
+    if version.version != number or not version.path.startswith(f"versions/{number:06d}-"):
+        raise DamagedRecordError(f"{location.url(name)} is damaged (it is of another version)")
+    return version
 
 
 def understood(location: Location, version: Version) -> Version:

@@ -237,14 +237,14 @@ class Location:
 
 
 def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, tuple[object, int]]]:
-    """Names have forward slashes on every system. A file that goes meanwhile is left out."""
-    with suppress(FileNotFoundError):
+    """Names have forward slashes on every system. What is gone or unreadable is left out."""
+    with suppress(OSError):
         for entry in list(os.scandir(folder)):
             name = prefix + entry.name
             if entry.is_dir(follow_symlinks=False):
                 yield from _local_files(entry.path, f"{name}/")
                 continue
-            with suppress(FileNotFoundError):
+            with suppress(OSError):
                 # Not the entry's own `stat`, which has no inode on Windows.
                 status = os.lstat(entry.path)
                 yield name, (status.st_ino or name, status.st_size)

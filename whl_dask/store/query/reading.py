@@ -1,6 +1,6 @@
 """Open a published version."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -102,18 +102,20 @@ def protein_table(location: Location, version: Version) -> xr.Dataset:
         return load_here(table, list(table.variables))
 
 
-def open_group(location: Location, version: Version, group: str | None, chunks: Any) -> xr.Dataset:
+def open_group(
+    location: Location, version: Version, group: str | None, chunks: Any, drop: Sequence[str] = ()
+) -> xr.Dataset:
     """A version or its subgroup, with no value read. Numbers stay numbers, whatever their units."""
     dataset: xr.Dataset = xr.open_zarr(
         stored_group(location, version.path),
         group=group,
         chunks=chunks,
+        drop_variables=list(drop),
         consolidated=True,
         zarr_format=3,
-        # Before its release 2026.9, xarray would also read every label of the store to decode it.
-        decode_cf=False,
+        decode_times=False,
+        decode_timedelta=False,
     )
-    dataset = dataset.set_coords(dataset.attrs.pop("coordinates").split())
     # The store's chunking and codecs are no business of whatever the user writes next.
     return dataset.drop_encoding()
 

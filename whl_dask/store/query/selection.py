@@ -21,6 +21,7 @@ from whl_dask.store.format.catalog import VersionLike, find_version
 from whl_dask.store.format.chunks import chunks_of
 from whl_dask.store.format.location import Location, StoreLike
 from whl_dask.store.format.records import Version
+from whl_dask.store.format.variables import LABELS
 from whl_dask.store.query.reading import (
     load_here,
     open_group,
@@ -151,8 +152,12 @@ def read_protein(store: StoreLike, protein_id: str, version: VersionLike = None)
         )
     (rows,) = spans.values()
     with reporting_damage(table.location, table.version):
-        lazy = open_group(table.location, table.version, group=None, chunks=None)
-        protein = lazy.isel(atom=slice(rows.start, rows.stop))
+        # Before its release 2026.9, xarray reads the whole of a text array as it opens it.
+        lazy = open_group(table.location, table.version, group=None, chunks=None, drop=LABELS)
+        protein, arrays = lazy.isel(atom=slice(rows.start, rows.stop)), table.arrays()
+        for name in LABELS:
+            values = np.asarray(arrays[name][rows.start : rows.stop])
+            protein.coords[name] = "atom", values, dict(arrays[name].attrs)
         load_here(protein, [n for n in protein.variables if n not in protein.indexes])
     proteins = open_proteins(table.location, table.version.version)
     (row,) = np.flatnonzero(proteins["start"].to_numpy() == rows.start)

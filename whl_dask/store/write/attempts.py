@@ -63,12 +63,17 @@ def revoke(location: Location, path: str) -> bool:
     """Take an attempt's ticket, and say whether it is now certain never to be published."""
     location.remove(ticket_name(path))
     number = _number(path)
-    # On a URL, a writer that has finished its files may have passed its check of the ticket.
-    may_slip_in = not location.is_local and location.exists(chunks.listing_name(path))
+    # On a URL, a writer that has finished its files may have passed its check of the ticket. It
+    # is too late only if a later version is there before the record of this one is looked for.
+    may_slip_in = (
+        not location.is_local
+        and location.exists(chunks.listing_name(path))
+        and number >= max(catalog.version_numbers(location), default=0)
+    )
     try:
         return catalog.read_version(location, number).path != path
     except FileNotFoundError:
-        return not may_slip_in or number < max(catalog.version_numbers(location), default=0)
+        return not may_slip_in
     except StoreError:
         return False
 

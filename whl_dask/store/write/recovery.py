@@ -4,6 +4,7 @@ The copies are gzipped, so one that can be read has passed a checksum.
 """
 
 import gzip
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,7 +14,9 @@ from whl_dask.errors import StoreError
 from whl_dask.store.format import catalog, chunks
 from whl_dask.store.format.location import LOST, Location
 from whl_dask.store.format.records import (
+    FORMAT_VERSION,
     DamagedRecordError,
+    Marker,
     Pending,
     R,
     Record,
@@ -21,10 +24,9 @@ from whl_dask.store.format.records import (
     Version,
     read_record,
 )
+from whl_dask.store.format.variables import Contents
+from whl_dask.store.query.roster import read_roster
 from whl_dask.store.write.reconstruction import reconstruct
-
-#: Where a version's data lie, and how they are laid out.
-_LAYOUT = {"version", "path", "checksums", "proteins", "atoms", "chunk_rows", "variables"}
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,23 @@ def bad_records(location: Location, *, quick: bool = False) -> list[BadRecord]:
 
 
 def repair(location: Location, bad: list[BadRecord]) -> None:
-    """Write anew those that can be."""
+    """Write anew those that can be, and the copies that are missing or damaged."""
     for each in bad:
         if each.sound:
             location.write(each.name, each.sound.encode())
+    # A store of an older format is left as it is until something in it changes.
+    if read_record(location, catalog.MARKER, Marker).format_version == FORMAT_VERSION:
+        update_copies(location)
+
+
+def update_copies(location: Location) -> None:
+    """Make sure of the copies of the inputs and of the newest record, if those are sound."""
+    with suppress(DamagedRecordError):
+        if inputs := catalog.recorded_inputs(location):
+            keep_copy(location, catalog.INPUTS, inputs)
+    for number in catalog.version_numbers(location)[-1:]:
+        with suppress(DamagedRecordError):
+            keep_copy(location, catalog.log_name(number), catalog.stored_version(location, number))
 
 
 def read_version(location: Location, number: int, *, removed: bool = False) -> Version:
@@ -66,7 +81,7 @@ def read_version(location: Location, number: int, *, removed: bool = False) -> V
 
 def newest_version(location: Location) -> Version | None:
     """The newest such record, or None before the first version is published."""
-    numbers = catalog.version_numbers(location)
+    numbers = _numbers(location)
     return read_version(location, numbers[-1]) if numbers else None
 
 
@@ -92,12 +107,24 @@ def pending(location: Location) -> Pending | None:
 
 def _checks(location: Location, quick: bool) -> Iterator[BadRecord | None]:
     yield _bad_inputs(location)
-    for number in catalog.version_numbers(location)[-1 if quick else 0 :]:
+    for number in _numbers(location)[-1 if quick else 0 :]:
         yield _version(location, number, removed=False)[1]
     for number in [] if quick else catalog.version_numbers(location, removed=True):
         # With no copy there is nothing to do, and only a search by time needs such a record.
         if (bad := _version(location, number, removed=True)[1]) and bad.sound:
             yield bad
+
+
+def _numbers(location: Location) -> list[int]:
+    """Those of the published versions, with any that has lost nothing but its record."""
+    matches = [re.fullmatch(r"([0-9]{6,})\.json\.gz", name) for name in location.names("copies")]
+    numbers = catalog.version_numbers(location)
+    lost = {int(match[1]) for match in matches if match}.difference(numbers)
+    for number in lost.difference(catalog.version_numbers(location, removed=True) if lost else ()):
+        copy = _copy(location, catalog.log_name(number), Version)
+        if copy and chunks.read_listing(location, copy) and read_roster(location, copy):
+            numbers.append(number)
+    return sorted(numbers)
 
 
 def _bad_inputs(location: Location) -> BadRecord | None:
@@ -122,25 +149,30 @@ def _version(
     name = catalog.log_name(number, removed=removed)
     copy = _copy(location, catalog.log_name(number), Version)
     try:
-        version = read_record(location, name, Version)
-    except FileNotFoundError:  # A `gc` has just removed it.
-        return copy, None
+        version = catalog.stored_version(location, number, removed=removed)
+    except FileNotFoundError:
+        if location.exists(catalog.log_name(number, removed=True)):  # Just now, by a `gc`.
+            return copy, None
+        return copy, BadRecord(name, f"{location.url(name)} is missing", copy)
     except DamagedRecordError as error:
         if not removed and not (copy and chunks.read_listing(location, copy)):
             copy = reconstruct(location, number)
         advice = "" if copy else ", and cannot be made again: restore it, or delete it and refresh"
         return copy, BadRecord(name, f"{error}{advice}", copy)
-    if (
-        removed
-        or not copy
-        or copy.model_dump(include=_LAYOUT) == version.model_dump(include=_LAYOUT)
-    ):
+    if removed or not copy or _layout(copy) == _layout(version):
         return version, None
     # A copy is stale if its number was used again, and then the log leads to another whole group.
     is_stale = copy.path != version.path and chunks.read_listing(location, version)
     if is_stale or not chunks.read_listing(location, copy):
         return version, None
     return copy, BadRecord(name, f"{location.url(name)} is altered", copy)
+
+
+def _layout(version: Version) -> object:
+    """Where a version's values lie, and how they are to be decoded."""
+    names = {"path", "checksums", "proteins", "atoms", "chunk_rows", "variables"}
+    variables = Contents(version.feature_sets).variables
+    return version.model_dump(include=names), {n: (v.dtype, v.shape) for n, v in variables.items()}
 
 
 def _copy_name(name: str) -> str:

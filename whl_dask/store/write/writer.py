@@ -137,9 +137,7 @@ class Writer:
         # The version is published, so nothing that goes wrong now may say otherwise.
         with suppress(OSError, StoreError):
             attempts.discard(self.location, [number], keep=version.path)
-            recovery.keep_copy(self.location, catalog.log_name(number), version)
-            if inputs := catalog.recorded_inputs(self.location):
-                recovery.keep_copy(self.location, catalog.INPUTS, inputs)
+            recovery.update_copies(self.location)
         return version
 
     def _assemble(
