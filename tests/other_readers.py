@@ -7,7 +7,7 @@ from pathlib import Path
 
 import gemmi
 import numpy as np
-from biotite.structure.io import pdb, pdbx
+import pytest
 from scipy.spatial import KDTree
 
 from whl_dask import demo_data
@@ -40,6 +40,7 @@ def as_mmcif(entry):
 
 def as_bcif(entry):
     """Encoded by Biotite, which picks the smallest encoding for each column."""
+    pdbx = pytest.importorskip("biotite.structure.io.pdbx")
     source, target = pdbx.CIFFile.deserialize(as_mmcif(entry)).block, pdbx.BinaryCIFBlock()
     for name, category in source.items():
         target[name] = pdbx.BinaryCIFCategory()
@@ -58,6 +59,8 @@ def as_bcif(entry):
 
 def by_biotite(text):
     """All atoms of all models, with every conformer."""
+    pdb = pytest.importorskip("biotite.structure.io.pdb")
+    pdbx = pytest.importorskip("biotite.structure.io.pdbx")
     fields = {"altloc": "all", "extra_fields": ["b_factor", "occupancy", "charge"]}
     if text.startswith("data_"):
         return pdbx.get_structure(pdbx.CIFFile.deserialize(text), **fields)
