@@ -11,6 +11,7 @@ import argparse
 import json
 import os
 import random
+import re
 import signal
 import sys
 import tempfile
@@ -32,7 +33,7 @@ import s3_servers
 from real_cluster import Cluster, forking
 
 VICTIMS = ("client", "worker", "scheduler")
-LOST = "Error: the connection to the Dask scheduler was lost"
+LOST = re.compile("Error: (the connection to the Dask scheduler was lost|cannot reach a Dask sch)")
 PRELOAD = [
     "soak_sets",
     "sklearn.ensemble",
@@ -98,7 +99,7 @@ class Soak:
                 if "exit code 0" in output:
                     break
                 assert has_struck, output
-                assert victim == "client" or (victim == "scheduler" and LOST in output), output
+                assert victim == "client" or (victim == "scheduler" and LOST.search(output)), output
                 left -= moment / 2
             if "exit code 0" not in output:
                 self.run(*words)
