@@ -23,7 +23,7 @@ from whl_dask.store.format.location import Location
 from whl_dask.store.format.records import Lease
 from whl_dask.store.query.roster import read_contents
 from whl_dask.store.query.selection import Table
-from whl_dask.store.write import attempts, locking
+from whl_dask.store.write import attempts, locking, pointer
 from whl_dask.store.write.integrity import find_damage
 
 A, B, C = ("a", 1, 7), ("b", 2, 3), ("c", 3, 2)
@@ -60,7 +60,7 @@ def test_a_time_gives_the_version_that_was_the_newest_then(store, root, history)
     assert (number(second - TICK), number("2999-01-01")) == (1, 3)
     with pytest.raises(StoreError, match="had no version at"):
         number(first - TICK)
-    for wanted in ("yesterday", True, 1.5, np.datetime64("NaT")):
+    for wanted in ("yesterday", True, 1.5, np.datetime64("NaT", "s")):
         with pytest.raises(StoreError, match="a number or a time"):
             number(wanted)
 
@@ -275,3 +275,17 @@ def test_a_disk_without_locks_gets_a_lease_and_its_loser_cannot_publish(
             writer.publish([store.protein(*C)], store.records)
     assert names(root / "versions") == []
     assert not (root / "log").exists()
+
+
+def test_names_within_a_store_have_forward_slashes_where_paths_have_backslashes(
+    root, history, monkeypatch
+):
+    expected = sorted(path.relative_to(root).as_posix() for path in root.glob("log/*"))
+    (root / "current").unlink()
+    (root / "current").symlink_to(history[2].path.replace("/", "\\"))
+    assert sorted(name for name in Location.of(root).files() if name.startswith("log")) == expected
+    (root / "log/000003.json").unlink()
+    assert pointer.lost_record(Location.of(root)) == [f"{root / 'log/000003.json'} is missing"]
+    monkeypatch.setattr(os, "sep", "\\")
+    assert Location("C:\\store").url("log/1.json") == "C:\\store\\log\\1.json"
+    assert Location("s3://bucket").url("log/1.json") == "s3://bucket/log/1.json"

@@ -78,7 +78,8 @@ class Location:
 
     def url(self, name: str) -> str:
         """The full path or URL of a file, given its name within the store."""
-        return f"{self.root}/{name}" if name else self.root
+        separator = os.sep if self.is_local else "/"
+        return self.root + f"/{name}".replace("/", separator) if name else self.root
 
     def read(self, name: str) -> bytes:
         """The content of a file. Raises one of `LOST`."""

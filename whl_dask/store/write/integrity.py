@@ -141,9 +141,9 @@ def _check_files(location: Location, path: str, files: Sequence[tuple[str, str]]
     for name, checksum in files:
         try:
             if chunks.checksum(location.read(f"{path}/{name}")) != checksum:
-                damage.version[name] = f"{location.url(path)}/{name} is cut or altered"
+                damage.version[name] = f"{location.url(f'{path}/{name}')} is cut or altered"
         except LOST as error:
-            damage.version[name] = f"{location.url(path)}/{name} {describe_loss(error)}"
+            damage.version[name] = f"{location.url(f'{path}/{name}')} {describe_loss(error)}"
     return damage
 
 
