@@ -184,6 +184,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--s3", choices=[*s3_servers.SERVERS, "none"], default="minio")
+    parser.add_argument("--only-s3", action="store_true")
     parser.add_argument("--log", type=Path, default=os.devnull, help="a file of JSON lines")
     options = parser.parse_args()
     records = list(
@@ -193,6 +194,7 @@ def main():
     # A trial on S3 takes about four times as long, so there are half as many.
     plan = [(name, place) for name in options.cases for place in places]
     plan += [(name, "folder") for name in options.cases]
+    plan = [pair for pair in plan if pair[1] != "folder" or not options.only_s3]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [sys.path[0], os.getenv("PYTHONPATH")]))
     preload = PRELOAD + ["whl_dask.learn.network.fitting", "torch._dynamo"] * (
         "train" in options.cases

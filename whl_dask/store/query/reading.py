@@ -116,8 +116,11 @@ def open_group(
         decode_times=False,
         decode_timedelta=False,
     )
-    # The store's chunking and codecs are no business of whatever the user writes next.
-    return dataset.drop_encoding()
+    # The store's chunking and codecs are no business of whatever the user writes next. In some
+    # releases of xarray, `drop_encoding` would read every array.
+    for holder in (dataset, *dataset.variables.values()):
+        holder.encoding = {}
+    return dataset
 
 
 def load_here(dataset: xr.Dataset, names: list[Any]) -> xr.Dataset:
