@@ -118,8 +118,9 @@ def open_group(
     )
     # The store's chunking and codecs are no business of whatever the user writes next. In some
     # releases of xarray, `drop_encoding` would read every array.
-    for holder in (dataset, *dataset.variables.values()):
-        holder.encoding = {}
+    dataset.encoding = {}
+    for variable in dataset.variables.values():
+        variable.encoding = {}
     return dataset
 
 
