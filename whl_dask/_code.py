@@ -7,6 +7,7 @@ running process, which then holds the old code.
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 
 _TEXT = (".py", ".html", ".js")
@@ -35,10 +36,11 @@ def _walk(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
     for entry in os.scandir(folder):
         if entry.name.startswith((".", "__pycache__")):
             continue
-        if entry.is_dir():
-            yield from _walk(entry.path, f"{prefix}{entry.name}/")
-        elif entry.name.endswith((*_TEXT, ".json.gz")):
-            yield prefix + entry.name, _digest(entry.path, _stamp(entry.path))
+        with suppress(OSError):  # What cannot be read, such as a broken link, is not imported.
+            if entry.is_dir():
+                yield from _walk(entry.path, f"{prefix}{entry.name}/")
+            elif entry.name.endswith((*_TEXT, ".json.gz")):
+                yield prefix + entry.name, _digest(entry.path, _stamp(entry.path))
 
 
 def _stamp(path: str) -> tuple[int, ...]:

@@ -123,8 +123,13 @@ class Pool:
         size, first = self._vetting.wrap(set_up)
         _, each = self._vetting.wrap(function)
         keys = [(f"block-{token}", block.start) for block in blocks]
+        ahead: dict[str, Any] = {"key": f"prepare-{token}"}
+        if self._client not in FIXED:
+            # Dask counts no block as work until its set-up is done, so set-ups go first. A key with
+            # a group of its own is not held back in the scheduler's queue.
+            ahead = {"key": (f"prepare-{token}", 0), "priority": priority + 10**9}
         with self._sending():
-            prepared = self._client.submit(*first(), key=f"prepare-{token}", **options)
+            prepared = self._client.submit(*first(), **options | ahead)
             (call, *_), *columns = zip(*(each(prepared, block) for block in blocks), strict=True)
             for future in self._client.map(call, *columns, key=keys, **options):
                 self._add(future, size // len(blocks))

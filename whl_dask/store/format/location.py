@@ -155,8 +155,14 @@ class Location:
     def create(self, name: str, data: bytes) -> None:
         """Like `write`, but of several who create one name, all but one get FileExistsError."""
         if not self.is_local:
-            with self._access(name) as (filesystem, path):
-                filesystem.pipe_file(path, data, mode="create")
+            try:
+                with self._access(name) as (filesystem, path):
+                    filesystem.pipe_file(path, data, mode="create")
+            except OSError as error:
+                # s3fs does not recognise every service's refusal, such as MinIO's.
+                if self.exists(name):
+                    raise FileExistsError(errno.EEXIST, "File exists", self.url(name)) from error
+                raise
             return
         target = Path(self.url(name))
         with _staged(target, data) as staged:
