@@ -13,6 +13,7 @@ from whl_dask.errors import WhlError
 from whl_dask.jobs.needs import Needs
 from whl_dask.jobs.pool import Finished, Pool, require_connection
 from whl_dask.jobs.progress import Progress, no_progress
+from whl_dask.store.write.locking import AGAIN
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -21,17 +22,16 @@ R = TypeVar("R")
 @contextmanager
 def reporting_loss(client: Client | None) -> Iterator[None]:
     """Turn the many things that Dask raises when a cluster goes away into one WhlError."""
-    advice = "What was computed is kept: run the command again"
     try:
         yield
     except WhlError:
         raise
     except KilledWorker as error:
-        raise WhlError(f"workers kept dying, perhaps for lack of memory. {advice}") from error
+        raise WhlError(f"workers kept dying, perhaps for lack of memory. {AGAIN}") from error
     except Exception as error:
         cut_off = client is not None and client.status != "running"
         if cut_off or isinstance(error, CancelledError | CommClosedError):
-            raise WhlError(f"the connection to the Dask scheduler was lost. {advice}") from error
+            raise WhlError(f"the connection to the Dask scheduler was lost. {AGAIN}") from error
         raise
 
 

@@ -16,13 +16,14 @@ from distributed import Client
 from whl_dask.errors import ParameterError, WhlError
 from whl_dask.jobs.progress import WAITING_LOG, WORKER_TIMEOUT
 from whl_dask.jobs.vetting import UnfitError, Vetting, address_of
+from whl_dask.store.write.locking import AGAIN
 
 log = logging.getLogger(WAITING_LOG)
 
 #: Seconds between two looks at the cluster.
 TICK = 0.5
 #: After so many seconds with no worker, or no answer from the scheduler, the user is told.
-_NO_WORKERS, _NO_ANSWER, _AGAIN = 5.0, 30.0, 300.0
+_NO_WORKERS, _NO_ANSWER, _REMINDER = 5.0, 30.0, 300.0
 #: A worker that is this slow to answer is busy or dead. Its tasks carry the same checks.
 _FIRST_CHECK = 10.0
 
@@ -45,7 +46,7 @@ class Watch:
         self._address = address_of(client)
         self._fault: BaseException | None = None
         self._answered = self._staffed = time.monotonic()
-        self._told = -_AGAIN
+        self._told = -_REMINDER
         self._checks: set[asyncio.Task[None]] = set()
         self._job = in_background(client, self._noting_faults(self._follow()))
 
@@ -61,22 +62,18 @@ class Watch:
         now = time.monotonic()
         if now - self._answered > _NO_WORKERS:
             what = f"an answer from the Dask scheduler at {self._address}"
-            self._wait(what, now - self._answered, _NO_ANSWER)
+            # One that is only slow must not meet a short timeout that is meant for workers.
+            self._wait(what, now - self._answered, _NO_ANSWER, least=_NO_ANSWER)
         elif not self.threads:
             what = f"a worker to join the Dask scheduler at {self._address}"
             self._wait(what, self._answered - self._staffed, _NO_WORKERS)
         else:
-            self._told = -_AGAIN
+            self._told = -_REMINDER
 
-    def _wait(self, what: str, seconds: float, quiet: float) -> None:
-        # A scheduler that is only slow must not meet a short timeout that is meant for workers.
-        least = quiet if quiet == _NO_ANSWER else 0
+    def _wait(self, what: str, seconds: float, quiet: float, least: float = 0) -> None:
         if self._timeout is not None and seconds > max(self._timeout, least):
-            raise WhlError(
-                f"gave up after waiting {seconds:.0f} s for {what}. What was computed is kept: "
-                "run the command again"
-            )
-        if seconds >= quiet and seconds - self._told >= _AGAIN:
+            raise WhlError(f"gave up after waiting {seconds:.0f} s for {what}. {AGAIN}")
+        if seconds >= quiet and seconds - self._told >= _REMINDER:
             self._told = seconds
             advice = "--worker-timeout sets a limit"
             limit = advice if self._timeout is None else f"the limit is {self._timeout:g} s"

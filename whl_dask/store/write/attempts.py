@@ -14,8 +14,7 @@ from whl_dask.store.format import catalog, chunks
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.records import Version
 from whl_dask.store.query.roster import roster_name
-
-AGAIN = "What was computed is kept: run the command again"
+from whl_dask.store.write.locking import AGAIN
 
 
 def ticket_name(path: str) -> str:

@@ -26,6 +26,9 @@ from whl_dask.store.format.records import DamagedRecordError, Lease, read_record
 UNSUPPORTED = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524}
 UNSUPPORTED |= {errno.EPERM, errno.EINVAL}
 
+#: Ends the message of a run that was stopped through no fault of its inputs.
+AGAIN = "What was computed is kept: run the command again"
+
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 #: How long a lease outlives its last renewal. It is renewed six times as often.
@@ -51,8 +54,7 @@ class Tenure:
         if self._is_lost or (self._is_written and not self._location.exists(self.name)):
             self._is_lost = True
             raise StoreError(
-                f"another writer took over {self._location} while this one was silent. "
-                "What was computed is kept: run the command again"
+                f"another writer took over {self._location} while this one was silent. {AGAIN}"
             )
 
     def renew(self) -> None:
