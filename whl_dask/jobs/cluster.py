@@ -85,6 +85,8 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         _ENVIRONMENT: dask.config.get(_ENVIRONMENT) | _ALLOCATOR,
         # A local worker's death is seen at once; a silent one is in a long kernel, or suspended.
         "distributed.scheduler.worker-ttl": None,
+        # Two set-ups often land on one worker, and another would stand idle for up to a second.
+        "distributed.scheduler.work-stealing-interval": "100ms",
     }
     with (
         dask.config.set(settings),
