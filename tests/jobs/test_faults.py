@@ -4,11 +4,13 @@ import json
 import random
 import resource
 import shutil
+from collections import Counter
 
 import pytest
 import xarray as xr
 
 from whl_dask import open_store, verify
+from whl_dask.store import open_proteins
 from whl_dask.store.format.location import Location
 from whl_dask.store.write.writer import open_writer
 
@@ -77,11 +79,19 @@ class Scene:
     def assert_finishes(self, name):
         site = self.site
         done = site.snapshot("*.zarr.zip")
+        blocks = {path for path in done if "-" in path.name}
         result = site.cli(name, *self.arguments(name), "--json", on_cluster=True)
         report = json.loads(result.stdout)
         assert (report["failed"], report["version"]) == (0, 1 if name == "build" else 2)
         xr.testing.assert_equal(self.table(), self.after)
-        assert site.snapshot("*.zarr.zip").items() >= done.items()
+        assert site.snapshot("*.zarr.zip").items() >= {(p, done[p]) for p in done.keys() - blocks}
+        assert not list(site.store.glob("parts/*/*/*/"))
+        # A protein is not solved again if it was packed, or had both its blocks.
+        finished = Counter(path.parent for path in blocks)
+        stored = {path.name[:32] for path in done.keys() - blocks if "spectra" in path.parts}
+        stored |= {folder.name for folder, count in finished.items() if count == 2}
+        proteins = open_proteins(site.store).to_dataframe().set_index("protein_id")
+        assert stored.isdisjoint(proteins.spectra_key[report["computed_ids"]])
         assert verify(site.store).ok
         groups = [path for path in (site.store / "versions").iterdir() if path.is_dir()]
         assert len(groups) == report["version"]

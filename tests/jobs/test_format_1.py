@@ -48,10 +48,20 @@ def test_it_opens_whole_and_its_files_are_read_once_more(old):
     # Today's reader finds more in a file than the first did, and has notes to store.
     report = old.refresh()
     assert (report.computed, report.reused, report.version, report.failed) == (0, 3, 3, 0)
+    assert [path.suffix for path in old.store.glob("parts/spectra/*/*")] == [".zip"] * 3
     assert_kept(old)
     for report in (old.refresh(), old.build(tables=old.folder.with_name("scores.csv"))):
         assert (report.reused, report.published, report.failed) == (3, False, 0)
         assert not any(report.computed_by_set.values())
+
+
+def test_its_blocks_are_packed_without_the_files_and_only_once_it_is_marked(old):
+    for path in old.folder.glob("*.pdb"):
+        path.unlink()
+    assert (old.refresh(quick=True).published, format_of(old)) == (False, 1)
+    assert (old.refresh().published, format_of(old)) == (False, 2)
+    assert [path.suffix for path in old.store.glob("parts/spectra/*/*")] == [".zip"] * 3
+    assert_kept(old)
 
 
 def test_a_kept_result_is_found_again(old, monkeypatch):

@@ -10,7 +10,7 @@ def test_only_files_with_another_size_or_time_are_opened(site):
     a = site.folder / "a.pdb"
     stamp = a.stat().st_mtime_ns
     os.utime(site.write("a", 3, b=40), ns=(stamp, stamp))
-    next(site.store.rglob("0-5.zarr.zip")).unlink()
+    next(site.store.glob("parts/spectra/*/*")).unlink()
     unseen = site.refresh(quick=True)
     assert (unseen.published, unseen.damage) == (False, [])
 

@@ -142,7 +142,7 @@ def test_refresh_finishes_an_interrupted_first_build_whose_parts_gc_spares(site)
     with pytest.raises(KeyboardInterrupt):
         site.build(progress=interrupt)
     assert gc(site.store).files == 0
-    next(site.store.rglob("0-3.zarr.zip")).write_bytes(b"")
+    min(site.store.glob("parts/spectra/*/*"), key=lambda p: p.stat().st_size).write_bytes(b"")
     assert summary(site.refresh()) == (["a"], ["a", "b"], [], [], 1)
     site.assert_holds("a", "b")
 

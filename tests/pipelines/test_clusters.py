@@ -139,7 +139,7 @@ def test_workers_join_and_leave_and_never_see_the_inputs(cluster, project, tmp_p
         run = pool.submit(run_pipeline, pipeline, client=client, progress=stop_the_second)
         first = cluster.start_worker("first", STALLED=str(stalled))
         wait_for(lambda: stalled.exists() or run.done())
-        (kept,) = project.store.glob("parts/spectra/*/*/*.zip")
+        (kept,) = project.store.glob("parts/spectra/*/*.zip")
         written = kept.stat().st_mtime_ns
 
         second = cluster.start_worker("second")

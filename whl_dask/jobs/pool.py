@@ -98,15 +98,17 @@ class Pool:
         backlog = min(len(self._recent), _MOST_PER_THREAD * self.threads)
         return self._client not in FIXED and len(self) < backlog and self._bytes < _MOST_BYTES
 
-    def submit(self, name: str, function: Callable[[Any], Any], item: Any) -> Any:
-        """Start ``function(item)``, and give the task's key."""
+    def submit(
+        self, name: str, function: Callable[[Any], Any], item: Any, priority: int = 0
+    ) -> Any:
+        """Start ``function(item)``, and give the task's key. Higher priorities run first."""
         key = f"{name}-{uuid.uuid4().hex}"
         size, call = 0, (function, item)
         if self._vetting:
             size, wrapped = self._vetting.wrap(partial(function, item))
             call = wrapped()
         with self._sending():
-            self._add(self._client.submit(*call, key=key), size)
+            self._add(self._client.submit(*call, key=key, priority=priority), size)
         return key
 
     def submit_blocks(

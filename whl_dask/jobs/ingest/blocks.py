@@ -1,4 +1,4 @@
-"""Compute the sets that work in blocks: a set-up task per protein, then blocks of residues.
+"""Compute the sets that work in blocks: for each protein a set-up, its blocks, and their packing.
 
 Where the store has all that a set reads, tasks carry keys and no data. What a set-up returns goes
 from worker to worker, and values go to the store, so none of them passes through the client.
@@ -14,7 +14,7 @@ from typing import Any
 from distributed import Client, KilledWorker
 
 from whl_dask.errors import InputError, StoreError, WhlError
-from whl_dask.features.computing import compute_block, prepare
+from whl_dask.features.computing import FeatureError, compute_block, prepare
 from whl_dask.features.variables import Shapes
 from whl_dask.jobs.blas import one_blas_thread
 from whl_dask.jobs.ingest.batches import KILLED
@@ -27,6 +27,9 @@ from whl_dask.jobs.progress import Progress
 from whl_dask.store.format import parts
 from whl_dask.store.format.location import Location
 from whl_dask.store.format.proteins import Protein
+
+#: Above the priority of every set-up and block, so that finished blocks never pile up.
+_PACK_FIRST = 2 * 10**9
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Work:
 def compute_blocks(
     client: Client, needs: Needs, context: Context, work: list[Work], progress: Progress
 ) -> dict[str, str]:
-    """Compute and store every block, starting with the largest proteins.
+    """Compute, store and pack every block, starting with the largest proteins.
 
     A protein that Dask gives up on is tried again at the end with no other under way, and fails
     only if workers die then too.
@@ -86,13 +89,16 @@ def _together(
     owners: dict[Any, Work] = {}
     failures: dict[str, str] = {}
     done, shown = 0, -1
-    while waiting or running:
+    while waiting or owners:
         if done != shown:
             progress(shown := done, total)
         # Each protein holds its set-up in memory. One per thread lets all threads prepare at once,
         # and more are started only when so few blocks are left that threads would soon stand idle.
         while waiting and (len(running) < pool.threads or pool.has_room(2)):
             item = waiting.popleft()
+            if not item.result.blocks:  # A retry, where only the packing was given up on.
+                owners[_submit_packing(pool, context, item)] = item
+                continue
             try:
                 running[item.part] = _submit(pool, context, item, priority=len(waiting))
             except InputError as error:
@@ -100,20 +106,25 @@ def _together(
                 done += sum(map(len, item.result.blocks))
             else:
                 owners |= dict.fromkeys(running[item.part], item)
-        for finished in pool.collect() if running else ():
-            item = owners[finished.key]
-            blocks = running[item.part]
-            if (cause := _take(finished, item.result)) is None:
-                item.result.blocks.remove(blocks[finished.key])
-            else:
+        for finished in pool.collect() if owners else ():
+            item = owners.pop(finished.key)
+            if (cause := _cause(finished)) is not None:
                 failures[item.part] = cause
+                blocks = running.pop(item.part, {})
                 pool.drop(list(blocks))
-            for settled in [finished.key] if cause is None else list(blocks):
-                done += len(blocks.pop(settled))
-                del owners[settled]
-            if not blocks:
-                del running[item.part]
-    if total:
+                done += sum(map(len, blocks.values()))
+                for key in blocks:
+                    owners.pop(key, None)
+            elif item.part in running:
+                block = running[item.part].pop(finished.key)
+                item.result.blocks.remove(block)
+                item.result.shapes.append(finished.value)
+                done += len(block)
+                if not item.result.blocks:
+                    del running[item.part]
+                    if len(block) < item.protein.atoms:
+                        owners[_submit_packing(pool, context, item)] = item
+    if done != shown and total:
         progress(done, total)
     return failures
 
@@ -122,14 +133,20 @@ def _submit(pool: Pool, context: Context, work: Work, priority: int) -> dict[Any
     """Submit one protein, and give its blocks by their tasks' keys."""
     shared, blocks = (context.location, context.sets[work.name]), work.result.blocks
     set_up = partial(_prepare, *shared, work.protein, work.upload())
-    keys = pool.submit_blocks(set_up, partial(_compute, *shared, work.part), blocks, priority)
-    return dict(zip(keys, blocks, strict=True))
+    compute = partial(_compute, *shared, work.part, work.protein.atoms)
+    return dict(zip(pool.submit_blocks(set_up, compute, blocks, priority), blocks, strict=True))
 
 
-def _take(finished: Finished, result: Result) -> str | None:
-    """Note a block's shapes, or say why it failed. Raises what is no fault of the protein."""
+def _submit_packing(pool: Pool, context: Context, work: Work) -> Any:
+    """It must not depend on the blocks' tasks, which Dask would run again if a worker died."""
+    pack = partial(_pack, context.location, work.part)
+    return pool.submit("pack", pack, work.protein.atoms, _PACK_FIRST)
+
+
+def _cause(finished: Finished) -> str | None:
+    """Why a task failed, if it did. Raises what is no fault of the protein."""
     try:
-        result.shapes.append(finished.result())
+        finished.result()
     except (StoreError, OSError, CancelledError):
         raise
     except KilledWorker:
@@ -153,9 +170,21 @@ def _prepare(
 
 
 def _compute(
-    location: Location, shipped: Shipped, part: str, prepared: Parcel, block: range
+    location: Location, shipped: Shipped, part: str, atoms: int, prepared: Parcel, block: range
 ) -> Shapes:
     with one_blas_thread, naming_absent_modules():
         values = compute_block(shipped.load(), prepared.open(), block)
-    parts.write_part(location, part, values, block)
+    if len(block) < atoms:
+        parts.write_part(location, part, values, block)
+    else:
+        parts.write_part(location, part, values)
+        parts.pack(location, part, atoms)  # Damaged blocks may have left their folder.
     return shapes_of(values)
+
+
+def _pack(location: Location, part: str, atoms: int) -> None:
+    try:
+        parts.pack(location, part, atoms)
+    except parts.BadPartError as error:
+        # Only this protein fails, and the next run computes only that block.
+        raise FeatureError(str(error)) from error

@@ -13,6 +13,7 @@ from whl_dask.store.write.integrity import (
     Damage,
     find_damage,
     merge_parts,
+    pack_parts,
     restorable,
     restore_parts,
 )
@@ -44,7 +45,7 @@ class Holdings:
         dry_run: bool,
         quick: bool,
     ) -> None:
-        self._writer = writer
+        self._writer, self._sets, self._workers = writer, sets, workers
         self.damage = Damage()
         self.unrestored: set[str] = set()
         location, version, proteins = writer.location, writer.version, writer.proteins
@@ -68,6 +69,19 @@ class Holdings:
         }
         self.stored = {protein.protein_id: protein for protein in proteins}
         self.usable = {p.protein_id: usable for p in proteins if (usable := self._usable(p))}
+
+    def pack(self) -> None:
+        """Pack the usable parts that an earlier release, or a killed run, left in blocks."""
+        sizes = {
+            held.part: protein.atoms
+            for protein in self.usable.values()
+            for name, held in protein.sets.items()
+            if self._sets[name].blocks
+        }
+        location = self._writer.location
+        if found := {part: sizes[part] for part in parts.unpacked(location, sizes)}:
+            self._writer.upgrade()
+            pack_parts(location, found, self._workers.stage("Packing blocks"))
 
     def mend(self, table: Sequence[Protein]) -> list[Protein]:
         """Replace the bad parts of mixed sets that no file has made again by one merged part."""

@@ -1,6 +1,6 @@
 """What a worker does for one protein: parse its file, key its sets, and compute the quick ones.
 
-A set that works in blocks is only surveyed here.
+A set that works in blocks is only surveyed here, and packed if it has all its blocks.
 """
 
 import math
@@ -216,6 +216,8 @@ def _result(context: Context, features: FeatureSet, structure: Structure, job: J
             parts.remove_part(location, part)
     shapes = [shapes_of(values) for values in cached.values()]
     if not parts.gaps([range(atoms)], cached):
+        if features.blocks and not context.dry_run:
+            parts.pack(location, part, atoms)
         return Result(_held(features, part, next(iter(cached.values()))), False, shapes)
     # A dry run still pairs tables, to say what is wrong with them.
     if context.dry_run and not features.attach:

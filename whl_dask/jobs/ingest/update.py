@@ -110,6 +110,8 @@ class Update:
         unread = [protein for protein in wanted if protein.protein_id not in self._outcomes]
         self._outcomes |= self._runner.read_stored(unread, retry=retry)
         outcomes = [self._outcomes[protein.protein_id] for protein in wanted]
+        if not self._dry_run and not self._quick:
+            self._holdings.pack()
         self._runner.compute_blocks(outcomes, self._holdings)
         sets = [settling.with_commonest_shapes(each, outcomes) for each in self._sets.values()]
         table, withheld = self._rows(outcomes, {new: old for old, new in renamed.items()}, prune)

@@ -141,10 +141,14 @@ class Location:
             found = filesystem.find(root, detail=True)
         return {path.removeprefix(f"{root}/"): (path, info["size"]) for path, info in found.items()}
 
-    def write(self, name: str, data: bytes) -> None:
-        """Put a whole file in place: a reader sees all of it or what was there before."""
+    def write(self, name: str, data: bytes, *, via: str = "") -> None:
+        """Put a whole file in place: a reader sees all of it or what was there before.
+
+        On a disk a kill may leave an unfinished file: beside it, or in the existing folder `via`.
+        """
         if self.is_local:
-            with _staged(Path(self.url(name)), data) as staged:
+            folder = Path(self.url(via)) if via else None
+            with _staged(Path(self.url(name)), data, folder) as staged:
                 if os.path.isdir(self.url(name)):
                     self.remove(name)
                 staged.replace(self.url(name))
@@ -280,10 +284,10 @@ def _fill(path: Path, mode: str, data: bytes, target: Path) -> None:
 
 
 @contextmanager
-def _staged(target: Path, data: bytes) -> Iterator[Path]:
-    """Hold `data` on disk beside `target`, under a temporary name."""
+def _staged(target: Path, data: bytes, folder: Path | None = None) -> Iterator[Path]:
+    """Hold `data` on disk under a temporary name, in `folder` or else beside `target`."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    staged = target.with_name(unfinished_name())
+    staged = (folder or target.parent) / unfinished_name()
     try:
         _fill(staged, "wb", data, target)
         yield staged

@@ -1,6 +1,7 @@
 """Parts: immutable pieces of finished work, named by what they were made from.
 
-A part is a Zarr group in one zip file, or in one for each block of residues. One file appears
+A part is a Zarr group in one zip file. While it is computed block by block, it is a folder with one
+such file for each block of residues, and `pack` then makes the one file of those. A file appears
 whole or not at all, on a disk and on an object store, so a listing of the parts is the only record
 of progress that is needed.
 """
@@ -10,8 +11,10 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +31,9 @@ _SUFFIX = ".zarr.zip"
 
 #: Ends the name of the array that is 1 in the masked rows of a variable.
 _MASK = ".mask"
+
+#: The members of each sound file by its rows, and what is wrong with each other file by its name.
+_Found: TypeAlias = tuple[dict[range, dict[str, bytes]], dict[str, str]]
 
 
 class BadPartError(StoreError):
@@ -49,68 +55,67 @@ def content_key(columns: Columns) -> str:
 def write_part(location: Location, part: str, values: Values, block: range | None = None) -> None:
     """Store a protein's values, or those of one block of its residues."""
     require_visible(location)
-    name, packed = _file(part, block), io.BytesIO()
-    files = _encode(values)
-    with zipfile.ZipFile(packed, "w") as archive:
-        archive.comment = _seal(name, files)
-        for member, data in sorted(files.items()):
-            # A bare ZipInfo has a fixed date, so equal parts are equal files.
-            archive.writestr(zipfile.ZipInfo(member), data)
-    location.write(name, packed.getvalue())
+    name = _file(part, block)
+    location.write(name, _zip(name, values))
 
 
 def read_part(location: Location, part: str, rows: range) -> Values:
     """Consecutive rows of a part, from whichever files cover them. Raises BadPartError."""
-    pieces: list[Values] = []
-    reached = rows.start
-    for block, name in _stored(location, part, rows.stop):
-        if block.start <= reached < min(block.stop, rows.stop):
-            found = _decode(_unzip(location, name))
-            own = slice(reached - block.start, rows.stop - block.start)
-            pieces.append(
-                Values({k: v[own] for k, v in found.columns.items()}, found.facts, found.note)
-            )
-            reached = block.stop
-    if reached < rows.stop:
-        raise BadPartError(f"the part {location.url(_folder(part))} lacks residue {reached}")
-    if len(pieces) == 1:
-        return pieces[0]
-    return Values({k: np.concatenate([p.columns[k] for p in pieces]) for k in pieces[0].columns})
+    return _join(_pieces(location, part, rows))
+
+
+def pack(location: Location, part: str, atoms: int) -> None:
+    """Replace the blocks of a finished part by one file, or finish doing so.
+
+    This may be killed at any point, and may run twice at once, since no block is deleted until
+    the one file has been read back sound. Raises BadPartError if some rows are in no sound file.
+    """
+    if not location.exists(_folder(part)):
+        return
+    if not _find_whole(location, part, atoms)[0]:
+        name, pieces = _file(part, None), _pieces(location, part, range(atoms))
+        if len({frozenset((k, v.shape[1:]) for k, v in p.columns.items()) for p in pieces}) > 1:
+            return  # The set gave vectors of several lengths, for which the protein fails.
+        require_visible(location)
+        # What a kill leaves of the file goes with the folder, which another may have just deleted.
+        with suppress(FileNotFoundError):
+            location.write(name, _zip(name, _join(pieces)), via=_folder(part))
+        if not _find_whole(location, part, atoms)[0]:
+            return
+    # Another process may be deleting or reading them. Any that stay are found by `unpacked`.
+    with suppress(OSError):
+        location.remove(_folder(part))
+
+
+def unpacked(location: Location, names: Iterable[str]) -> list[str]:
+    """Those of some parts that have a folder of blocks. It takes at most 256 listings for a set."""
+    folders = {_folder(part): part for part in names}
+    parents = sorted({folder.rpartition("/")[0] for folder in folders})
+    listed = (f"{parent}/{name}" for parent in parents for name in location.names(parent))
+    return [folders[name] for name in listed if name in folders]
 
 
 def sound_blocks(location: Location, part: str, atoms: int, *, tidy: bool) -> dict[range, Values]:
     """The rows and the values of each sound file of a part. `tidy` deletes the others."""
-    sound = {}
-    for block, name in _stored(location, part, atoms):
-        try:
-            sound[block] = _decode(_unzip(location, name))
-        except BadPartError:
-            if tidy:
-                location.remove(name)
-    return sound
+    sound, faults = _find(location, part, range(atoms))
+    for name in faults if tidy else ():
+        location.remove(name)
+    return {block: _decode(files) for block, files in sound.items()}
 
 
 def part_fault(location: Location, part: str, atoms: int) -> str | None:
     """What is wrong with a part that should have so many rows, if anything."""
-    stored = _stored(location, part, atoms)
-    try:
-        for _, name in stored:
-            _unzip(location, name)
-    except BadPartError as error:
-        return str(error)
-    if missing := gaps([range(atoms)], [block for block, _ in stored]):
-        return f"the part {location.url(_file(part, missing[0] if stored else None))} is missing"
+    sound, faults = _find(location, part, range(atoms))
+    if faults:
+        return next(iter(faults.values()))
+    if missing := gaps([range(atoms)], sound):
+        return f"the part {location.url(_file(part, missing[0] if sound else None))} is missing"
     return None
 
 
 def remove_part(location: Location, part: str) -> None:
     """Delete all files of a part."""
     location.remove(_file(part, None))
-    remove_blocks(location, part)
-
-
-def remove_blocks(location: Location, part: str) -> None:
-    """Delete the files that hold a part block by block."""
     location.remove(_folder(part))
 
 
@@ -148,14 +153,78 @@ def _file(part: str, block: range | None) -> str:
     return _folder(part) + ("" if block is None else f"/{block.start}-{block.stop}") + _SUFFIX
 
 
-def _stored(location: Location, part: str, atoms: int) -> list[tuple[range, str]]:
-    """The rows and the name of each file of a part, ascending."""
-    if location.exists(whole := _file(part, None)):
-        return [(range(atoms), whole)]
+def _find(location: Location, part: str, rows: range) -> _Found:
+    """The one file of a part if it is sound, and otherwise the blocks with some of these rows."""
+    whole, faults = _find_whole(location, part, rows.stop)
+    if whole:
+        return whole, {}
+    # Blocks that vanish meanwhile have been packed, so the one file is then looked for again.
+    try:
+        sound, bad = _unzip_each(location, _block_files(location, part, rows))
+    except OSError:  # On NFS a file that another host has deleted is stale, and not missing.
+        if whole := _find_whole(location, part, rows.stop)[0]:
+            return whole, {}
+        raise
+    if (bad or gaps([rows], sound)) and (whole := _find_whole(location, part, rows.stop)[0]):
+        return whole, {}
+    return sound, faults | bad
+
+
+def _find_whole(location: Location, part: str, atoms: int) -> _Found:
+    name = _file(part, None)
+    return _unzip_each(location, {range(atoms): name} if location.exists(name) else {})
+
+
+def _block_files(location: Location, part: str, rows: range) -> dict[range, str]:
+    """The name of each block that has some of these rows, ascending."""
     names = location.names(_folder(part))
     matches = (re.fullmatch(r"([0-9]+)-([0-9]+)\.zarr\.zip", name) for name in names)
     blocks = (range(*ends) for ends in sorted((int(m[1]), int(m[2])) for m in matches if m))
-    return [(block, _file(part, block)) for block in blocks]
+    return {b: _file(part, b) for b in blocks if b.start < rows.stop and b.stop > rows.start}
+
+
+def _unzip_each(location: Location, names: Mapping[range, str]) -> _Found:
+    sound, faults = {}, {}
+    for block, name in names.items():
+        try:
+            sound[block] = _unzip(location, name)
+        except BadPartError as error:
+            faults[name] = str(error)
+    return sound, faults
+
+
+def _pieces(location: Location, part: str, rows: range) -> list[Values]:
+    """The values of these rows, each row once. Raises BadPartError."""
+    sound, faults = _find(location, part, rows)
+    pieces: list[Values] = []
+    reached = rows.start
+    for block, files in sound.items():
+        if block.start <= reached < min(block.stop, rows.stop):
+            values, own = _decode(files), slice(reached - block.start, rows.stop - block.start)
+            pieces.append(replace(values, columns={k: v[own] for k, v in values.columns.items()}))
+            reached = block.stop
+    if reached < rows.stop:
+        lack = f"the part {location.url(_folder(part))} lacks residue {reached}"
+        raise BadPartError(next(iter(faults.values()), lack))
+    return pieces
+
+
+def _join(pieces: Sequence[Values]) -> Values:
+    first, *others = pieces
+    if not others:
+        return first
+    columns = {name: np.concatenate([p.columns[name] for p in pieces]) for name in first.columns}
+    return replace(first, columns=columns)
+
+
+def _zip(name: str, values: Values) -> bytes:
+    zipped, files = io.BytesIO(), _encode(values)
+    with zipfile.ZipFile(zipped, "w") as archive:
+        archive.comment = _seal(name, files)
+        for member, data in sorted(files.items()):
+            # A bare ZipInfo has a fixed date, so equal parts are equal files.
+            archive.writestr(zipfile.ZipInfo(member), data)
+    return zipped.getvalue()
 
 
 def _encode(values: Values) -> dict[str, bytes]:
@@ -204,11 +273,11 @@ def _seal(name: str, files: Mapping[str, bytes]) -> bytes:
 def _unzip(location: Location, name: str) -> dict[str, bytes]:
     """The files of a part, checked against its seal."""
     try:
-        packed = location.read(name)
+        zipped = location.read(name)
     except LOST as error:
         raise BadPartError(f"the part {location.url(name)} {describe_loss(error)}") from error
     try:
-        with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+        with zipfile.ZipFile(io.BytesIO(zipped)) as archive:
             files = {member: archive.read(member) for member in archive.namelist()}
     except Exception as error:  # Altered headers raise much besides BadZipFile.
         raise BadPartError(f"the part {location.url(name)} is damaged ({error})") from error

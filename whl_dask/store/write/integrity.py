@@ -3,7 +3,7 @@
 Every value is stored twice, in a part and in the version, so either can replace the other.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -108,6 +108,11 @@ def restore_parts(
     list(mapper(partial(_restore, location, version), _batches(placed)))
 
 
+def pack_parts(location: Location, sizes: Mapping[str, int], mapper: Mapper = map) -> None:
+    """Pack some parts, given with their numbers of rows. A bad one stays as it is."""
+    list(mapper(partial(_pack, location), _batches([*sizes.items()])))
+
+
 def merge_parts(
     location: Location, version: Version, protein: Protein, start: int, names: Sequence[str]
 ) -> Protein:
@@ -153,6 +158,12 @@ def _check_parts(location: Location, sizes: Sequence[tuple[str, int]]) -> Damage
     return Damage(parts={part: fault for part, fault in faults.items() if fault})
 
 
+def _pack(location: Location, sizes: Sequence[tuple[str, int]]) -> None:
+    for part, atoms in sizes:
+        with suppress(parts.BadPartError):
+            parts.pack(location, part, atoms)
+
+
 def _restore(
     location: Location, version: Version, placed: Sequence[tuple[str, tuple[Protein, int]]]
 ) -> None:
@@ -165,4 +176,4 @@ def _restore(
         holders = [held for held in protein.sets.values() if held.part == part]
         facts = {name: value for held in holders for name, value in held.facts.items()}
         parts.write_part(location, part, Values(columns, facts, "".join(h.note for h in holders)))
-        parts.remove_blocks(location, part)
+        parts.pack(location, part, protein.atoms)
