@@ -1,8 +1,9 @@
 """Kill the client, a worker or the scheduler at seeded random moments, while a reader reads.
 
 After each kill every published version must be whole, and in the end the store must equal that of
-an undisturbed run. A kill counts only if its command was still running. Each trial is appended to
-the log, from which a later call resumes. The exit code is 1 if any trial failed.
+an undisturbed run. A kill counts only if its command was still running. A share of the kills is
+aimed at the steps of packing. Each trial is appended to the log, from which a later call resumes.
+The exit code is 1 if any trial failed.
 
 Needs the extra "test". The case "train" also needs PyTorch, and the place "minio" that program.
 """
@@ -24,7 +25,17 @@ from itertools import count
 from pathlib import Path
 
 import psutil
-from soak_cases import NAMES, ROOT, numbers_of, prepare, require_whole, state_of, table_of
+import soak_packing
+from soak_cases import (
+    NAMES,
+    ROOT,
+    numbers_of,
+    prepare,
+    require_parts,
+    require_whole,
+    state_of,
+    table_of,
+)
 
 from whl_dask.errors import StoreError
 
@@ -43,12 +54,14 @@ PRELOAD = [
 
 
 class Soak:
-    def __init__(self, cluster, folder):
-        self.cluster, self.folder = cluster, folder
+    def __init__(self, cluster, folder, aimed):
+        self.cluster, self.folder, self.aimed = cluster, folder, aimed
+        self.aim = soak_packing.Aim(folder)
         self._cases, self._stores = {}, count()
         cluster.client.close()
 
-    def begin(self, *words):
+    def begin(self, *words, aim=()):
+        self.aim.set(*aim)
         where = [] if words[0] == "gc" else ["--scheduler", self.cluster.address]
         return self.cluster.begin(*words, *where)
 
@@ -75,6 +88,7 @@ class Soak:
                     began = time.monotonic()
                     self.run(*words)
                     case.seconds = time.monotonic() - began
+                case.packing_steps = self.aim.steps()
                 case.tables = {n: table_of(store, n) for n in numbers_of(store)} | case.tables
                 require_whole(store, case)
                 end = state_of(store, model)
@@ -87,22 +101,35 @@ class Soak:
         """Up to three kills, each in a run of its own, and then the same command to its end."""
         store, model, words = self.fresh(case, place)
         with reading(store, case) as reads:
-            output, left = "", case.seconds
+            output, left, steps = "", case.seconds, case.packing_steps
+            finished = {}
             for _ in range(3):
-                victim = "client" if words[0] == "gc" else chance.choice(VICTIMS)
-                moment = chance.uniform(0, left)
-                output, has_struck = self.strike(words, victim, moment)
+                if steps > 0 and chance.random() < self.aimed:
+                    victim, step = chance.choice(soak_packing.VICTIMS), chance.randint(1, steps)
+                    output, hit = self.strike_packing(words, victim, step)
+                    if has_struck := bool(hit):
+                        part, when, written = hit
+                        finished.setdefault(part, int(written))
+                    steps -= step
+                else:
+                    victim = "client" if words[0] == "gc" else chance.choice(VICTIMS)
+                    moment = chance.uniform(0, left)
+                    output, has_struck = self.strike(words, victim, moment)
+                    when = round(moment / case.seconds, 3)
+                    left -= moment / 2
                 assert "Traceback" not in output, output
                 if has_struck:
-                    record["kills"].append([victim, round(moment / case.seconds, 3)])
+                    record["kills"].append([victim, when])
                     require_whole(store, case)
                 if "exit code 0" in output:
                     break
                 assert has_struck, output
-                assert victim == "client" or (victim == "scheduler" and LOST.search(output)), output
-                left -= moment / 2
+                assert victim != "worker", output
+                assert victim != "scheduler" or LOST.search(output), output
             if "exit code 0" not in output:
                 self.run(*words)
+        for part, written in finished.items():
+            assert part not in self.aim.written()[written:], f"{part} was computed again"
         record["reads"] = len(reads)
         end = state_of(store, model)
         require_whole(store, case)
@@ -126,6 +153,16 @@ class Soak:
             self.restart()
         return output, has_struck
 
+    def strike_packing(self, words, victim, step):
+        """What the command printed, and the `Aim.hit` of a kill before that step of packing."""
+        output = self.cluster.output_of(self.begin(*words, aim=(step, victim)))
+        hit = self.aim.hit()
+        self.aim.set()
+        if victim == "scheduler" and hit:
+            self.restart()
+        # A worker that still packs for the run before may strike before this one's client exists.
+        return output, [] if victim in ("client", "both") and "exit code" in output else hit
+
     def restart(self):
         self.cluster.stop()
         self.cluster.start()
@@ -146,6 +183,7 @@ def reading(store, case):
                 assert not case or table.equals(case.tables[numbers[-1]]), (
                     "the reader got other values"
                 )
+                require_parts(store, numbers[-1])
             except Exception as error:
                 is_early = isinstance(error, StoreError) and not numbers
                 if not (
@@ -165,14 +203,23 @@ def reading(store, case):
         raise faults[0]
 
 
+def tabulate(title, columns, kills):
+    counts = Counter(kills)
+    print(f"\n{title}:\n\n| Command | Store | {' | '.join(columns)} |")
+    print("| --- " * (2 + len(columns)) + "|")
+    for row in dict.fromkeys(key[:2] for key in sorted(counts)):
+        print("| " + " | ".join([*row, *(str(counts[*row, each]) for each in columns)]) + " |")
+
+
 def summarise(records):
-    kills = Counter((r["case"], r["place"], victim) for r in records for victim, _ in r["kills"])
-    print("\n| Command | Store | " + " | ".join(VICTIMS) + " |\n" + "| --- " * 5 + "|")
-    for row in dict.fromkeys(key[:2] for key in sorted(kills)):
-        print("| " + " | ".join([*row, *(str(kills[*row, victim]) for victim in VICTIMS)]) + " |")
+    kills = [(r["case"], r["place"], *kill) for r in records for kill in r["kills"]]
+    aimed = [kill for kill in kills if kill[3] in soak_packing.PHASES]
+    tabulate("At random moments", VICTIMS, [k[:3] for k in kills if k not in aimed])
+    tabulate("During packing", soak_packing.VICTIMS, [kill[:3] for kill in aimed])
+    tabulate("The same, by phase", soak_packing.PHASES, [(*kill[:2], kill[3]) for kill in aimed])
     failed = [record["trial"] for record in records if record["failure"]]
     print(
-        f"\n{kills.total()} kills in {len(records)} trials, {sum(r['reads'] for r in records)} "
+        f"\n{len(kills)} kills in {len(records)} trials, {sum(r['reads'] for r in records)} "
         f"reads, {len(failed)} failures {failed or ''}"
     )
     return bool(failed)
@@ -182,6 +229,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--aimed", type=float, default=0.4, help="the share aimed at packing")
     parser.add_argument("--cases", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--s3", choices=[*s3_servers.SERVERS, "none"], default="minio")
     parser.add_argument("--only-s3", action="store_true")
@@ -205,7 +253,7 @@ def main():
             stack.enter_context(s3_servers.serving(server, folder))
         cluster = Cluster(stack.enter_context(forking(*preload)), folder, {})
         stack.callback(cluster.stop)
-        soak = Soak(cluster, folder)
+        soak = Soak(cluster, folder, options.aimed)
         while sum(len(record["kills"]) for record in records) < options.kills:
             name, place = plan[len(records) % len(plan)]
             record = {"trial": len(records), "case": name, "place": place}

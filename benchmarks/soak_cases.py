@@ -12,8 +12,9 @@ import xarray as xr
 
 import whl_dask
 from whl_dask.store import open_proteins
-from whl_dask.store.format import catalog
+from whl_dask.store.format import catalog, parts
 from whl_dask.store.format.location import Location
+from whl_dask.store.query.roster import read_contents
 
 ROOT = Path(__file__).parents[1]
 SPECTRA = ["--modes", "3", "--solver", "reference", "--spacing", "3"]
@@ -33,6 +34,7 @@ class Case:
     tables: dict = field(default_factory=dict)
     end: dict = field(default_factory=dict)
     seconds: float = 0.0
+    packing_steps: int = 0
 
     def reset(self, store):
         """Put the starting store in a place that has never been used."""
@@ -98,9 +100,25 @@ def table_of(store, version=None):
     return whl_dask.open_store(store, version).load(scheduler="synchronous")
 
 
+def require_parts(store, number):
+    """What `verify` asks of the parts, which a writer may be packing meanwhile."""
+    location = Location.of(store)
+    for protein in read_contents(location, catalog.read_version(location, number))[1]:
+        for part in protein.parts:
+            assert not (fault := parts.part_fault(location, part, protein.atoms)), fault
+
+
+def require_packed(store):
+    """Even before a `gc`, no folder of blocks is left, be it empty."""
+    left = [name for name in Location.of(store).files() if re.match("parts(/[^/]+){4}", name)]
+    left += Path(store).glob("parts/*/*/*/")
+    assert not left, left
+
+
 def state_of(store, model):
     """All that a finished run must have in common with an undisturbed one."""
     numbers = numbers_of(store)
+    require_packed(store)
     # What killed runs left must all go, and nothing else.
     whl_dask.gc(store, keep=len(numbers))
     names = (name for name in Location.of(store).files() if not _INCIDENTAL.match(name))

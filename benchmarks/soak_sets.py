@@ -1,12 +1,14 @@
-"""What the soak test's processes import: a user's set that works in blocks, and short chunks."""
+"""What the soak test's processes import: a user's set in blocks, short chunks, and aimed kills."""
 
 import numpy as np
+import soak_packing
 
 import whl_dask
 from whl_dask.store.write import assembly
 
 # So that a few small proteins fill several chunks, which both workers write and versions share.
 assembly.CHUNK_ROWS = 64
+soak_packing.install()
 
 
 def _positions(structure):

@@ -29,4 +29,6 @@ def test_a_short_soak(tmp_path):
         [sys.executable, script, *options.split(), "--log", log], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout + run.stderr
-    assert sum(len(json.loads(line)["kills"]) for line in log.read_text().splitlines()) >= 12
+    kills = [kill for line in log.read_text().splitlines() for kill in json.loads(line)["kills"]]
+    assert len(kills) >= 12
+    assert any(isinstance(when, str) for _, when in kills), "none landed during packing"
