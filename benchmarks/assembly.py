@@ -33,11 +33,12 @@ def main():
     parser.add_argument("--copies", type=int, default=19)
     parser.add_argument("--atoms", type=int, default=32, help="random atoms to time")
     parser.add_argument("--checks", type=int, default=1, help="of those, to solve exactly too")
+    parser.add_argument("--mass", default="identity")
     options = parser.parse_args()
     warm_up()
     positions = assembly(positions_of(options.protein), options.copies)
     atoms, start = sample_atoms(positions, options.atoms), time.perf_counter()
-    prepared = prepare(positions, Parameters())
+    prepared = prepare(positions, Parameters(mass=options.mass))
     ready = time.perf_counter()
     if prepared.shortcut is None:
         sys.exit(f"After {ready - start:.0f} s of set-up, `fast` chose to solve exactly.")
@@ -45,12 +46,14 @@ def main():
     solved = time.perf_counter()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     exact = solve(replace(prepared, shortcut=None), atoms[: options.checks])
+    errors = np.abs(values[: len(exact)] / exact - 1)
     row = {
         "Residues": f"{len(positions):,}",
         "Set-up, s": f"{ready - start:.0f}",
         "An atom, ms": f"{1e3 * (solved - ready) / len(atoms):.0f}",
         "An atom by `exact`, s": f"{(time.perf_counter() - solved) / len(exact):.0f}",
-        "Largest error": f"{np.abs(values[: len(exact)] / exact - 1).max():.0e}",
+        "Largest error": f"{errors.max():.1e}",
+        "Largest median": f"{np.median(errors, axis=1).max():.1e}",
         "Prepared, GiB": f"{sys.getsizeof(prepared) / 2**30:.2f}",
         "Peak, GiB": f"{peak / (2**30 if sys.platform == 'darwin' else 2**20):.1f}",
     }

@@ -82,8 +82,8 @@ def test_a_zone_reaches_as_far_as_its_level_asks(level):
     centres, heights = weight_sources(positions, 0, parameters)
     squared = ((model.samples.origins[:, None] - centres) ** 2).sum(axis=2)
     f = np.exp(-squared / parameters.weight_width**2) @ heights
-    zone = model.zone(0, level)
-    assert zone.patches[zone.near].tolist() == np.flatnonzero(f >= level * f.max()).tolist()
+    near = f >= level * f.max()
+    assert_allclose(model.strength(0, level)[near], f[near])
 
 
 @pytest.mark.parametrize(("protein", "mass"), [("1U9C", "weighted"), slow("1IDP", "identity")])
@@ -91,6 +91,7 @@ def test_the_far_field_matches_the_reference_file(data, monkeypatch, protein, ma
     rows = reference_rows(data, protein).query("mass == @mass")
     prepared = prepare(positions_of(data, protein), Parameters(mass=mass))
     monkeypatch.delattr(PatchModel, "exact")
+    prepared.shortcut.pilots.clear()
     assert_within_promise(solve(prepared, rows.atom), rows.iloc[:, -150:].to_numpy())
 
 
@@ -169,7 +170,6 @@ def test_values_do_not_depend_on_the_block_or_the_process(rod):
 @pytest.mark.parametrize(
     ("positions", "settings"),
     [
-        # At 250 modes a single helix fails its probes, and is solved exactly.
         pytest.param(bundle(), {"modes": 250}, id="250 modes"),
         pytest.param(helix(260), {"modes": 200}, id="200 modes"),
         pytest.param(helix(260), {"modes": 20}, id="20 modes"),
@@ -193,11 +193,46 @@ def test_small_proteins_are_solved_exactly():
     assert np.array_equal(fast.eigenvalue, exact.eigenvalue)
 
 
-def test_a_far_field_that_fails_its_probes_is_not_used(rod, monkeypatch):
-    monkeypatch.setattr(zone_planning, "far_field", lambda *_: rod.shortcut.field)
+def test_with_other_constants_a_far_field_must_match_exact(monkeypatch):
+    model = prepare(helix(200), Parameters(modes=20, weight_decay=3.5, solver="exact")).model
+    assert zone_planning.find_shortcut(model) is not None
     zoned = PatchModel.zoned
-    monkeypatch.setattr(PatchModel, "zoned", lambda *arguments: 1.001 * zoned(*arguments))
-    assert zone_planning.find_shortcut(rod.model) is None
+
+    def biased(*arguments):
+        values, errors = zoned(*arguments)
+        return 1.001 * values, errors
+
+    monkeypatch.setattr(PatchModel, "zoned", biased)
+    assert zone_planning.find_shortcut(model) is None
+
+
+def test_a_zone_that_is_too_narrow_is_widened_by_its_own_estimate(data, monkeypatch):
+    rows = reference_rows(data, "1U9C").query("mass == 'identity'")
+    prepared, truth = prepare(positions_of(data, "1U9C"), Parameters()), rows.iloc[:, -150:].values
+    narrow = replace(prepared, shortcut=replace(prepared.shortcut, radius=0.9, pilots={}))
+    monkeypatch.delattr(PatchModel, "exact")
+    assert_within_promise(solve(narrow, rows.atom), truth)
+    monkeypatch.setattr(zone_planning, "_ATTEMPTS", 1)
+    with pytest.raises(AttributeError, match="exact"):
+        solve(narrow, rows.atom)
+
+
+def test_the_lowest_eigenvalue_of_a_very_long_protein():
+    prepared, atoms = prepare(np.arange(400)[:, None] * [3.8, 0, 0], Parameters()), [3, 150]
+    assert prepared.shortcut is not None
+    exact = solve(replace(prepared, shortcut=None), atoms)
+    assert_allclose(solve(prepared, atoms)[:, 0], exact[:, 0], rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mass", ["identity", "weighted"])
+@pytest.mark.parametrize(("residues", "gap", "copies"), [(14, 60, 24), (40, 13, 8)])
+def test_identical_chains(residues, gap, copies, mass):
+    positions = np.concatenate([helix(residues) + np.array([gap * n, 0, 0]) for n in range(copies)])
+    prepared, atoms = prepare(positions, Parameters(mass=mass)), [3, 100]
+    assert prepared.shortcut is not None
+    truth = spectra(positions, atoms, solver="reference", mass=mass).eigenvalue.values
+    assert_within_promise(solve(prepared, atoms), truth)
 
 
 def test_an_atom_whose_zone_fails_is_solved_exactly(rod, monkeypatch):

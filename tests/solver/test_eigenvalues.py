@@ -6,18 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
-from scipy.sparse import diags_array
-from scipy.sparse.linalg import eigsh
 
 from whl_dask.errors import ConvergenceError
 from whl_dask.solver.exact import lanczos
 from whl_dask.solver.exact.full_graph import WholeSolver
-from whl_dask.solver.exact.graph import Weights, members
+from whl_dask.solver.exact.graph import Weights
 from whl_dask.solver.exact.shift_invert import lowest
-from whl_dask.solver.fast.bordered import zone_eigenvalues
-from whl_dask.solver.fast.farfield import far_field
-from whl_dask.solver.fast.zone import choose_zone
-from whl_dask.solver.kernels.tiles import Workspace
+from whl_dask.solver.exact.weyl import Guess
+from whl_dask.solver.fast.set_up import far_field
+from whl_dask.solver.kernels.tiles import Workspace, from_tiles
 
 
 def known_spectrum(*shapes):
@@ -68,7 +65,7 @@ def diagonal_problem(eigenvalues):
         def apply(block, out):
             out[:] = block / (eigenvalues[:, None] + shift)
 
-        return lanczos.Operator(apply, np.empty((0, len(eigenvalues), 16), "f4"), 1 / shift)
+        return lanczos.Operator(apply, np.empty((0, len(eigenvalues), 16), "f4"))
 
     return invert
 
@@ -76,7 +73,9 @@ def diagonal_problem(eigenvalues):
 @pytest.mark.parametrize("estimate", [1e-4, 20.0, 1e6])
 def test_a_poor_estimate_costs_no_accuracy(estimate):
     eigenvalues = np.arange(1.0, 3001)
-    values = lowest(diagonal_problem(eigenvalues), 3000, 20, estimate, 1e-3, Workspace())
+    values = lowest(
+        diagonal_problem(eigenvalues), 3000, 20, Guess(estimate), 1e-3, Workspace()
+    ).values
     assert_allclose(values, eigenvalues[:20], rtol=1e-3)
 
 
@@ -84,50 +83,53 @@ def test_an_iteration_that_does_not_converge_raises(monkeypatch):
     monkeypatch.setattr("whl_dask.solver.exact.shift_invert._PATIENCE", 1)
     eigenvalues = np.linspace(1, 1.5, 6001) ** 8
     with pytest.raises(ConvergenceError, match="did not converge"):
-        lowest(diagonal_problem(eigenvalues), 6001, 1, 1.0, 1e-5, Workspace())
+        lowest(diagonal_problem(eigenvalues), 6001, 1, Guess(1.0), 1e-5, Workspace())
 
 
 def test_a_tolerance_beyond_float32_raises():
     with pytest.raises(ConvergenceError, match="cannot reach"):
-        lowest(diagonal_problem(np.arange(1.0, 3001)), 3000, 1, 1.0, 1e-8, Workspace())
+        lowest(diagonal_problem(np.arange(1.0, 3001)), 3000, 1, Guess(1.0), 1e-8, Workspace())
 
 
 def test_an_operator_that_overflows_raises():
     with pytest.raises(ConvergenceError):
-        lowest(diagonal_problem(np.full(3000, np.nan)), 3000, 5, 1.0, 1e-3, Workspace())
+        lowest(diagonal_problem(np.full(3000, np.nan)), 3000, 5, Guess(1.0), 1e-3, Workspace())
 
 
-def test_unforeseen_drift_is_caught(monkeypatch):
-    monkeypatch.setattr(lanczos, "_MAX_OVERLAP", 30.0)
+@pytest.mark.parametrize("every", [3, 5])
+def test_unforeseen_drift_is_mended_or_caught(monkeypatch, every):
+    original = lanczos.Lanczos._reorthogonalise
+
+    def seldom(self, tile):
+        if self.steps // 2 % every == 0:
+            original(self, tile)
+
+    monkeypatch.setattr(lanczos.Lanczos, "_reorthogonalise", seldom)
     eigenvalues = np.arange(1.0, 3001)
-    values = lowest(diagonal_problem(eigenvalues), 3000, 100, 100.0, 1e-3, Workspace())
-    assert_allclose(values, eigenvalues[:100], rtol=1e-3)
+    found = lowest(diagonal_problem(eigenvalues), 3000, 100, Guess(100.0), 1e-3, Workspace())
+    assert_allclose(found.values[:100], eigenvalues[:100], rtol=1e-3)
 
 
-def test_the_far_field_holds_the_lowest_modes(boxes):
-    shapes = (150, 4, 4), (30, 4, 3)
-    field = far_field(WholeSolver.of(boxes(*shapes)[0]), 4)
-    assert_allclose(field.eigenvalues[:32], known_spectrum(*shapes)[:32], rtol=1e-3)
-    assert_allclose(field.shares.sum(axis=0)[:32], 1, atol=1e-3)
+def test_every_second_block_keeps_the_whole_basis_orthogonal():
+    operator = diagonal_problem(np.arange(1.0, 3001))(7.5)
+    iteration = lanczos.Lanczos(operator, 1, 30, Workspace())
+    iteration.extend(30)
+    basis = from_tiles(iteration.basis).astype(float)
+    assert np.abs(basis.T @ basis - np.eye(480)).max() < 1e-4
 
 
-def test_a_wider_zone_approaches_the_whole_problem(boxes, laplacian):
-    graph, points = boxes((400, 4, 4))
-    f = (3 * np.exp(-(((points[:, 0] - 150) / 12) ** 2))).astype(np.float32)
-    weights = Weights(np.exp(f[graph.edges].mean(axis=1)), np.exp(2 * f))
-    stiffness = laplacian(graph.edges, weights.conductance, graph.size)
-    mass = diags_array(weights.mass.astype(float))
-    expected = np.sort(eigsh(stiffness.tocsc(), 41, mass.tocsc(), sigma=-1e-3)[0])[1:]
-    field = far_field(WholeSolver.of(graph), 7)
-    strength = np.maximum.reduceat(f, graph.node_starts[:-1]).astype(float)
+@pytest.mark.parametrize("seed", range(12))
+def test_spectra_with_gaps_and_clusters(seed):
+    random = np.random.default_rng(seed)
+    steps = random.exponential(size=3000) * np.where(random.random(3000) < 0.02, 40, 1)
+    copies = np.where(random.random(3000) < 0.03, random.integers(2, 20, 3000), 1)
+    eigenvalues = np.repeat(1 + steps.cumsum(), copies)[:3000]
+    guess = Guess(eigenvalues[99])
+    found = lowest(diagonal_problem(eigenvalues), 3000, 100, guess, 1e-2, Workspace())
+    assert_allclose(found.values[:100], eigenvalues[:100], rtol=5e-3)
 
-    errors = []
-    for threshold in (2.9, 0.1):
-        zone = choose_zone(graph, strength, threshold)
-        own = Weights(
-            weights.conductance[members(graph.edge_starts, zone.patches)],
-            weights.mass[members(graph.node_starts, zone.patches)],
-        )
-        values = zone_eigenvalues(graph, field, zone, own, 40, 1e-3, Workspace())
-        errors.append(np.abs(values / expected - 1).max())
-    assert errors[1] < 2e-3 < errors[0]
+
+@pytest.mark.parametrize("shapes", [[(300, 4, 4), (30, 4, 3)], [(60, 4, 4)] * 20])
+def test_the_far_field_holds_the_lowest_modes(boxes, shapes):
+    field = far_field(WholeSolver.of(boxes(*shapes)[0]), 5)
+    assert_allclose(field.eigenvalues[:40], known_spectrum(*shapes)[:40], rtol=1e-3)

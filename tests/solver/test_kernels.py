@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,43 +14,59 @@ from whl_dask.solver.exact.cholesky import factorise
 from whl_dask.solver.exact.pattern import analyse
 from whl_dask.solver.exact.ritz import band_ritz
 from whl_dask.solver.exact.triangular import backward, forward, reach
-from whl_dask.solver.fast.farfield import LowRank, orthonormalise
+from whl_dask.solver.fast.farfield import LowRank
 from whl_dask.solver.fast.gram import weighted_gram
-from whl_dask.solver.fast.interface import Interface, inject, outflow
-from whl_dask.solver.fast.modes import differences
+from whl_dask.solver.fast.shapes import NO_ROWS, Shapes, expand, orthonormalise, project
+from whl_dask.solver.fast.zone import Zone
 from whl_dask.solver.kernels import cpu, tiles
 from whl_dask.solver.kernels.tiles import Workspace, from_tiles, to_tiles
+
+FOLDER, CHOSEN = str(Path(__file__).parent), "products or the_factor or estimate_follows"
 
 
 def normal(random, *shape):
     return random.standard_normal(shape, dtype=np.float32)
 
 
-@pytest.mark.parametrize("rows", [1, 37, 301])
+@pytest.mark.parametrize("rows", [1, 37, 301, 7000])
 def test_products_of_tiles(random, rows):
     left, right, small = normal(random, rows, 48), normal(random, rows, 32), normal(random, 48, 32)
     product = from_tiles(tiles.inner(to_tiles(left), to_tiles(right)))
-    assert_allclose(product, left.T @ right, atol=1e-4)
+    assert_allclose(product, left.T @ right, atol=2e-5 * rows**0.5)
     out = to_tiles(right)
     tiles.add_product(out, to_tiles(left), to_tiles(small))
     assert_allclose(from_tiles(out), right + left @ small, atol=1e-4)
 
 
-def test_a_symmetric_product_is_mirrored(random):
+def test_a_symmetric_product_fills_the_upper_tiles(random):
     matrix, out = normal(random, 50, 48), np.zeros((3, 48, 16), "f4")
     tiles.add_inner(out, to_tiles(matrix), to_tiles(matrix), True)
-    tiles.mirror(out)
-    assert_allclose(from_tiles(out), matrix.T @ matrix, atol=1e-4)
+    assert_allclose(np.triu(from_tiles(out)), np.triu(matrix.T @ matrix), atol=1e-4)
 
 
 def test_kernels_on_one_block(random):
     block, small, factors = normal(random, 21, 16), normal(random, 16, 16), normal(random, 21)
-    out = np.empty_like(block)
-    tiles.scale_rows(out, block, factors)
-    assert_allclose(out, factors[:, None] * block)
-    changed = block[None].copy()
-    tiles.transform(changed, small)
-    assert_allclose(changed[0], block @ small, atol=1e-5)
+    rows, out = random.integers(21, size=21, dtype=np.int32), np.empty_like(block)
+    tiles.gather_rows(out, block, rows, factors)
+    assert_allclose(out, factors[:, None] * block[rows])
+    expected = out + np.eye(21)[rows].T * factors @ block
+    tiles.scatter_rows(out, block, rows, factors)
+    assert_allclose(out, expected, atol=1e-5)
+    changed = block.copy()
+    tiles.transform(changed, 2, 21, small, 0)
+    assert_allclose(changed, np.r_[block[:2], block[2:] @ small], atol=1e-5)
+
+
+@pytest.mark.parametrize("room", [0, 10])
+def test_the_pattern_is_that_of_a_dense_factor(random, boxes, laplacian, monkeypatch, room):
+    monkeypatch.setattr("whl_dask.solver.exact.pattern._ENTRIES", room)
+    graph, _ = boxes((8, 6, 4), (4, 2, 2))
+    edges = random.permutation(graph.size).astype(np.int32)[graph.edges]
+    matrix = laplacian(edges, np.ones(len(edges)), graph.size).toarray() + np.eye(graph.size)
+    filled, pattern = np.linalg.cholesky(matrix) != 0, analyse(edges, graph.size)
+    for panel, rows in enumerate(np.split(pattern.rows, pattern.starts[1:-1])):
+        assert rows.tolist() == np.flatnonzero(filled[:, 16 * panel :][:, :16].any(1)).tolist()
+    assert np.array_equal(pattern.rows[pattern.slots // 16], edges.max(axis=1))
 
 
 @pytest.mark.parametrize("ground", [1.0, 1e-7])
@@ -86,59 +103,57 @@ def test_ritz_values_and_residuals_of_a_band_matrix(random, size):
     band = np.triu(np.tril(random.standard_normal((size + 16,) * 2)), -16)
     band += np.tril(band, -1).T
     values, vectors = linalg.eigh(band[:size, :size])
-    found, residuals = band_ritz(band, size, 20)
+    other = random.standard_normal((size, 32))
+    found, images = band_ritz(band, size, 20, to_tiles(other))
     assert_allclose(found, values[::-1][:20], atol=1e-4)
-    expected = np.linalg.norm(band[size:, :size] @ vectors, axis=0)[::-1][:20]
-    assert_allclose(residuals, expected, atol=5e-3)
+    expected = (np.r_[band[size:, :size], other.T] @ vectors)[:, ::-1][:, :20]
+    assert_allclose(np.abs(images), np.abs(expected), atol=2e-2)
 
 
 def test_orthonormalise_is_qr_and_drops_what_has_no_room(random):
-    for rows in (40, 5):
-        block = normal(random, rows, 16)
-        q, r = np.linalg.qr(block)
-        orthonormalise(block, np.arange(16, dtype=np.float32))
-        assert_allclose(block[:, :rows], q * np.sign(np.diagonal(r)), atol=1e-5)
-        assert not block[:, rows:].any()
+    values, starts = normal(random, 45, 16), np.array([0, 40, 45], np.int32)
+    factors = [np.linalg.qr(block) for block in np.split(values, [40])]
+    orthonormalise(starts, values, 1e-35)
+    for block, (q, r) in zip(np.split(values, [40]), factors, strict=True):
+        assert_allclose(block[:, : len(block)], q * np.sign(np.diagonal(r)), atol=1e-5)
+        assert not block[:, len(block) :].any()
 
 
-def test_differences_along_edges(random):
-    modes, edges = normal(random, 2, 30, 16), random.integers(30, size=(50, 2), dtype=np.int32)
-    out = np.empty((2, 50, 16), "f4")
-    differences(out, modes, edges)
-    assert np.array_equal(out, modes[:, edges[:, 0]] - modes[:, edges[:, 1]])
+def test_products_with_shapes_of_mixed_ranks(random):
+    starts, places = np.array([[0, 20, 20, 33, 60], [0, 4, 20, 28, 44]], np.int32)
+    values, (rows, minus) = normal(random, 60, 16), random.integers(70, size=(2, 60), dtype="i4")
+    values[:20, 4:] = values[20:33, 8:] = 0
+    dense = linalg.block_diag(values[:20, :4], values[:0], values[20:33, :8], values[33:])
+    shapes, pick = Shapes(starts, places, values, rows), np.eye(70)
+    block, amounts = normal(random, 70, 16), normal(random, 44, 16)
+    expected = block + pick[rows].T @ dense @ amounts
+    expand(*shapes, amounts, block)
+    assert_allclose(block, expected, atol=1e-4)
+    project(*shapes, NO_ROWS, block, amounts)
+    assert_allclose(amounts, dense.T @ block[rows], atol=1e-4)
+    project(*shapes, minus, block, amounts)
+    assert_allclose(amounts, dense.T @ (block[rows] - block[minus]), atol=1e-4)
 
 
-def test_weighted_gram_of_low_rank_patches(random):
-    starts = np.arange(0, 401, 20, dtype=np.int32)
-    matrix = LowRank(normal(random, 400, 16), normal(random, 20, 3, 16, 16))
-    patches = np.arange(2, 20, dtype=np.int32)
-    ranks = np.tile(np.array([4, 16, 8], np.int32), 6)
-    weights, last = normal(random, 360), normal(random, 18, 16, 16)
-    out = np.zeros((3, 48, 16), "f4")
-    weighted_gram(out, matrix, starts, patches, ranks, weights, last, Workspace())
-    rows = np.concatenate(
-        [
-            matrix.shapes[20 * patch :][:20, :rank]
-            @ np.hstack([*matrix.loadings[patch, :2], own])[:rank]
-            for patch, rank, own in zip(patches, ranks, last, strict=True)
-        ]
-    )
-    expected = rows.T @ (weights[:, None] * rows)
+@pytest.mark.parametrize("on_edges", [False, True])
+def test_weighted_products_of_low_rank_patches(random, on_edges):
+    starts, probe = np.arange(0, 1001, 20, dtype=np.int32), normal(random, 2, 1000, 16)
+    ends = random.integers(1000, size=(1000 * on_edges, 2), dtype=np.int32)
+    met = from_tiles(probe[:, ends[:, 0]] - probe[:, ends[:, 1]] if on_edges else probe)
+    shapes, met = np.linalg.qr(normal(random, 50, 20, 16))[0], met.reshape(50, 20, 32)
+    loadings, probed = normal(random, 800, 48), (shapes.swapaxes(1, 2) @ met).reshape(800, 32)
+    matrix = LowRank(shapes.reshape(-1, 16), to_tiles(loadings), to_tiles(probed), None)
+    patches, ranks = np.arange(2, 50, dtype=np.int32), np.tile(np.array([4, 16, 8, 16], "i4"), 12)
+    zone = Zone(patches, patches % 4 == 1, ranks, None, None)
+    weights, last = normal(random, 48, 20), normal(random, 48, 16, 16)
+    out = np.zeros((5, 48, 16), "f4")
+    weighted_gram(out, matrix, starts, ends, probe, zone, weights.ravel(), last, Workspace())
+
+    weights[zone.near], expected = -1, np.zeros((48, 80))
+    for patch, rank, own, weight in zip(patches, ranks, last, weights, strict=True):
+        rows = shapes[patch, :, :rank] @ np.c_[loadings[16 * patch :][:16, :32], own][:rank]
+        expected += rows.T * weight @ np.c_[rows, met[patch]]
     assert_allclose(np.triu(from_tiles(out)), np.triu(expected), atol=2e-3)
-
-
-def test_flows_across_an_interface(random):
-    nodes, group = random.integers(12, size=25, dtype=np.int32), np.repeat([0, 1], [10, 15])
-    weights, shapes = normal(random, 25), normal(random, 25, 16)
-    interface = Interface(np.array([0, 10, 25], np.int32), nodes, weights, shapes)
-    pick = np.eye(12)[nodes]
-    spread = (np.eye(2)[group][:, :, None] * shapes[:, None]).reshape(25, 32)
-    near, trace, out = normal(random, 12, 16), normal(random, 32, 16), np.empty((32, 16), "f4")
-    outflow(interface, near, trace, out)
-    assert_allclose(out, spread.T * weights @ (pick @ near - spread @ trace), atol=1e-4)
-    expected = near + pick.T * weights @ spread @ trace
-    inject(interface, trace, near)
-    assert_allclose(near, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("band", [4, 16])
@@ -149,7 +164,7 @@ def test_kernels_for_other_processors(tmp_path, band):
         "import sys, pytest, whl_dask.solver.kernels.cpu as cpu\n"
         "assert cpu.BAND == 4\n"
         f"cpu.BAND = {band}\n"
-        f"sys.exit(pytest.main([{__file__!r}, '-k', 'products or factor', '-n', '0']))"
+        f"sys.exit(pytest.main([{FOLDER!r}, '-k', {CHOSEN!r}, '-n', '0']))"
     )
     if band == cpu.BAND == 16:
         pytest.skip("this processor has AVX-512, so the other tests have run that layout")
@@ -158,4 +173,4 @@ def test_kernels_for_other_processors(tmp_path, band):
         [sys.executable, "-c", script], env=os.environ | settings, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "5 passed" in result.stdout
+    assert "13 passed" in result.stdout

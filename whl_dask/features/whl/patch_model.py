@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from whl_dask.errors import ParameterError
 from whl_dask.features.whl.cubes import MASS_POWERS, CubeComplex, Floats, weight_sources
@@ -11,12 +12,11 @@ from whl_dask.features.whl.parameters import TOLERANCES, Parameters
 from whl_dask.features.whl.weights import PatchPoints, arrange_samples, cell_values
 from whl_dask.solver.exact.full_graph import WholeSolver
 from whl_dask.solver.exact.graph import Weights, arrange
-from whl_dask.solver.fast.bordered import zone_eigenvalues
 from whl_dask.solver.fast.farfield import FarField
+from whl_dask.solver.fast.reduced import zone_eigenvalues
 from whl_dask.solver.fast.zone import Zone, choose_zone
 from whl_dask.solver.kernels.tiles import Indices, Workspace
 
-_ZONE_TOLERANCE = 4e-3  # the iteration's share of the error; most of the rest is the far field's
 _MAX_LOG_MASS = 40  # beyond this, squares of masses and shifts leave the range of float32
 
 
@@ -42,23 +42,32 @@ class PatchModel:
         weights = self._weights(atom, np.arange(self.whole.graph.patches, dtype=np.int32), work)
         return self.whole.eigenvalues(weights, self.parameters.modes, TOLERANCES["exact"], work)
 
-    def zone(self, atom: int, level: float) -> Zone:
-        """The zone whose near patches are those where f is at least ``level`` times its peak."""
+    def strength(self, atom: int, level: float) -> Floats:
+        """f at each patch's centre. It may be left at zero where it is below ``level``."""
         centres, heights = weight_sources(self.positions, atom, self.parameters)
         width, origins = self.parameters.weight_width, self.samples.origins
         faintest = min(1e-4, level)
         reach = self.parameters.weight_cutoff + width * np.sqrt(np.log(heights.sum() / faintest))
-        close = np.flatnonzero(((origins - self.positions[atom]) ** 2).sum(axis=1) < reach**2)
+        close = np.flatnonzero(cdist(self.positions[atom, None], origins) < reach)
         strength = np.zeros(len(origins))
-        squared = ((origins[close, None] - centres) ** 2).sum(axis=2)
+        squared = cdist(origins[close], centres, "sqeuclidean")
         strength[close] = np.exp(-squared / width**2) @ heights
-        return choose_zone(self.whole.graph, strength, level * strength.max())
+        return strength
 
-    def zoned(self, atom: int, zone: Zone, field: FarField, work: Workspace) -> Floats:
-        """The spectrum with only the zone's near cubes as unknowns, and ``field`` beyond them."""
+    def zone(self, atom: int, level: float, field: FarField) -> Zone:
+        """The zone whose near patches include those where f is ``level`` times its peak."""
+        strength, graph = self.strength(atom, level), self.whole.graph
+        power = MASS_POWERS[self.parameters.mass] - 1
+        slowness = np.exp(np.minimum(power * strength, _MAX_LOG_MASS))
+        count = self.parameters.modes
+        return choose_zone(graph, field, count, strength, slowness, level)
+
+    def zoned(
+        self, atom: int, zone: Zone, field: FarField, fineness: float, work: Workspace
+    ) -> tuple[Floats, Floats]:
+        """The spectrum and its estimated errors, with only the zone's near cubes as unknowns."""
         weights, count = self._weights(atom, zone.patches, work), self.parameters.modes
-        graph = self.whole.graph
-        return zone_eigenvalues(graph, field, zone, weights, count, _ZONE_TOLERANCE, work)
+        return zone_eigenvalues(self.whole.graph, field, zone, weights, count, fineness, work)
 
     def _weights(self, atom: int, patches: Indices, work: Workspace) -> Weights:
         sources = weight_sources(self.positions, atom, self.parameters)

@@ -4,20 +4,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
 from whl_dask.features.whl.cubes import CubeComplex, Floats
 from whl_dask.solver.exact.graph import Graph, Order
-from whl_dask.solver.kernels.simd import LANES, exp2, kernel, load, splat, store
+from whl_dask.solver.kernels.simd import LANES, exp2, lean_kernel, load, splat, store, subroutine
 from whl_dask.solver.kernels.tiles import Indices, Singles, Workspace
 
 
 class Means(NamedTuple):
     """Cell c is the mean over ``columns[starts[c] : starts[c + 1]]`` of its patch's points."""
 
-    starts: NDArray[np.int64]
-    columns: NDArray[np.uint32]
+    starts: NDArray[np.unsignedinteger]
+    columns: NDArray[np.unsignedinteger]
 
 
 class PatchPoints(NamedTuple):
@@ -58,12 +58,17 @@ def arrange_samples(manifold: CubeComplex, graph: Graph, cubes: Order, faces: Or
 
     def localised(means: sparse.csr_array, cell_keys: NDArray[np.int64]) -> Means:
         columns = np.searchsorted(pairs, cell_keys) - starts[cell_keys // points]
-        return Means(means.indptr.astype(np.int64), columns.astype(np.uint32))
+        return Means(_narrow(means.indptr, np.uint32), _narrow(columns, np.uint16))
 
     face_keys = keys(face_means, graph.patch[graph.edges[:, 0]])
     return PatchPoints(
         origins, starts, offsets, localised(cube_means, cube_keys), localised(face_means, face_keys)
     )
+
+
+def _narrow(numbers: NDArray[np.integer], usual: DTypeLike) -> NDArray[np.unsignedinteger]:
+    """In the ``usual`` type if they fit, so that the kernels are compiled once."""
+    return numbers.astype(np.promote_types(usual, np.min_scalar_type(numbers.max(initial=0))))
 
 
 def cell_values(
@@ -93,7 +98,7 @@ def cell_values(
     return cubes, faces
 
 
-@kernel
+@lean_kernel
 def _evaluate(
     samples: PatchPoints,
     cube_starts: Indices,
@@ -107,7 +112,7 @@ def _evaluate(
     faces: Singles,
 ) -> None:
     origins, starts, offsets = samples.origins, samples.starts, samples.offsets
-    cube = face = 0
+    cube = face = len(cubes) * 0  # a literal would make Numba compile `_average` a second time
     for patch in patches:
         count = starts[patch + 1] - starts[patch]
         for point in range(0, count, LANES):
@@ -131,7 +136,7 @@ def _evaluate(
         )
 
 
-@kernel
+@subroutine
 def _average(means: Means, first: int, last: int, values: Singles, out: Singles, place: int) -> int:
     """Write the means of cells ``first`` to ``last`` from ``out[place]`` on; return the end."""
     starts, columns = means

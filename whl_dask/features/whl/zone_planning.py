@@ -1,7 +1,11 @@
-"""The `fast` solver: whether a far field pays for a protein, and how wide its zones must be."""
+"""The `fast` solver: whether a far field pays for a protein, and how wide each zone must be.
+
+A zone's *radius* r makes those patches near where f is at least exp(−r²) times its peak.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,100 +13,111 @@ from whl_dask.errors import ConvergenceError
 from whl_dask.features.whl.cubes import Floats
 from whl_dask.features.whl.parameters import Parameters
 from whl_dask.features.whl.patch_model import PatchModel
+from whl_dask.solver.exact.graph import Order
 from whl_dask.solver.exact.shift_invert import NoRoomError
 from whl_dask.solver.fast.cost import field_cost, whole_cost, zone_cost
-from whl_dask.solver.fast.farfield import FarField, far_field
-from whl_dask.solver.fast.zone import Zone
-from whl_dask.solver.kernels.tiles import Workspace
+from whl_dask.solver.fast.farfield import FarField
+from whl_dask.solver.fast.set_up import far_field
+from whl_dask.solver.kernels.tiles import Indices, Workspace, tiles_for
 
+# An atom is accepted with estimated errors up to these, which are then taken off its eigenvalues.
+_LARGEST, _MEDIAN = 6.5e-3, 1e-3
+_AIM = 0.45  # the share of those limits that zones are planned for, so that few are solved twice
+_POWER = 5.5  # errors fall about as the radius to this power
+_ATTEMPTS = 8
+_PILOTS = 16  # atoms that are solved in the set-up, to find the protein's radius
 _MAX_TILES = 64
-_MARGIN = 1.3  # a zone must be this much cheaper than the whole manifold, which is more accurate
-_SURVEY = 48  # atoms whose zones stand for all
-_PROBE_LARGEST, _PROBE_MEDIAN = 3e-3, 4e-4  # about a third of what is promised for every atom
-_WIDEN, _ATTEMPTS = 1.7, 5
+_MARGIN = 1.25  # a zone must be this much cheaper than the whole manifold, which is more accurate
+
+
+class Outcome(NamedTuple):
+    """An atom's eigenvalues, and the radius that suits it, or None if it was solved exactly."""
+
+    values: Floats
+    radius: float | None
 
 
 @dataclass(frozen=True)
 class Shortcut:
-    """A far field, and the share of an atom's peak weight above which a patch is near."""
+    """A far field, the radius that each atom tries first, and the spectra of the pilots."""
 
     field: FarField
-    level: float
+    radius: float
+    pilots: dict[int, Floats]
 
     def spectrum(self, model: PatchModel, atom: int, work: Workspace) -> Floats:
-        """One atom's spectrum: from its zone if that is cheaper and works, and else exactly."""
-        zone = model.zone(atom, self.level)
-        if _relative_cost(model, zone, self.field.tiles) < 1:
+        """One atom's spectrum."""
+        return self.pilots[atom] if atom in self.pilots else self.solve(model, atom, work).values
+
+    def solve(self, model: PatchModel, atom: int, work: Workspace) -> Outcome:
+        """Widen the zone until its estimated errors are small, or `exact` would be cheaper."""
+        radius, suitable = self.radius, None
+        for attempt in range(_ATTEMPTS):
+            zone = model.zone(atom, math.exp(-(radius**2)), self.field)
+            if _relative_cost(model, zone.patches[zone.near], self.field.tiles) >= 1:
+                break
             try:
-                return model.zoned(atom, zone, self.field, work)
+                values, errors = model.zoned(atom, zone, self.field, 1.5**attempt, work)
             except (NoRoomError, ConvergenceError):
-                pass
-        return model.exact(atom, work)
+                radius *= 1.25
+                continue
+            # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
+            median = _MEDIAN * min(0.4 + len(errors) / 100, 1)
+            share = float(np.max([errors.max() / _LARGEST, np.median(errors) / median]))
+            radius *= np.clip(np.nan_to_num(share / _AIM, nan=np.inf) ** (1 / _POWER), 0.8, 1.3)
+            suitable = suitable or float(radius)
+            if share <= 1:
+                return Outcome(values, suitable)
+            radius *= 0.95  # an error this large is partly chance, and a little width removes it
+        return Outcome(model.exact(atom, work), None)
 
 
 def find_shortcut(model: PatchModel) -> Shortcut | None:
-    """A shortcut that has matched `exact` on some probe atoms, or None if none would pay."""
-    residues, parameters, nodes = len(model.positions), model.parameters, model.whole.graph.size
+    """A far field and a radius that suits the pilots, or None if no far field would pay."""
+    residues, count, nodes = len(model.positions), model.parameters.modes, model.whole.graph.size
     # The modes of a larger protein resolve less around an atom, so it needs more and wider zones.
-    tiles = math.ceil(np.interp(residues, (250, 1000, 3000), (20, 26, 32)))
-    tiles = math.ceil(tiles * max(parameters.modes / 150, 1))
-    level = _first_level(residues)
-    is_usual = replace(parameters, mass="identity", solver="fast") == Parameters()
-    probes = 3 if is_usual else 8
-    set_up = field_cost(nodes, tiles) / whole_cost(nodes, parameters.modes) + 2 * probes
+    tiles = tiles_for(round(max(1.12 * count + min(5.3 * residues**0.43, 310), 1.45 * count)))
+    level = 0.2 * min(250 / residues, 1) ** 0.6 * min(4000 / residues, 1) ** 1.5
+    radii = [math.sqrt(-math.log(level))] * 2
 
-    field, exact, work = None, {}, Workspace()
-    for _ in range(_ATTEMPTS):
-        costs = _survey(model, level, tiles)
-        saving = residues * np.mean([max(1 - cost, 0) for cost in costs.values()])
-        if tiles > _MAX_TILES or saving <= set_up:
-            return None
-        try:
-            field, set_up = field or far_field(model.whole, tiles), 2 * probes
-        except ConvergenceError:
-            return None
-        # The probes span the zones' sizes, from the most exposed atom to the most buried.
-        zoned = sorted((atom for atom in costs if costs[atom] < 1), key=costs.__getitem__)
-        for atom in (zoned[round(place)] for place in np.linspace(0, len(zoned) - 1, probes)):
-            if atom not in exact:
-                exact[atom] = model.exact(atom, work)
-            if not _agrees(model, atom, Shortcut(field, level), exact[atom], work):
-                break
-        else:
-            return Shortcut(field, level)
-        # The weight is Gaussian, so far out a fixed factor would hardly move the zone's edge.
-        level = min(level / _WIDEN, level**1.15)
-    return None
-
-
-def _first_level(residues: int) -> float:
-    """The level of the narrowest zones that are tried.
-
-    Beyond a few thousand residues the modes are longer than a zone is wide. It must then hold the
-    tail of an eigenvector that the weight has bound, and not only the weight.
-    """
-    return float(0.13 * min(200 / residues, 1) ** 0.47 * min(4000 / residues, 1) ** 4)
-
-
-def _agrees(
-    model: PatchModel, atom: int, shortcut: Shortcut, exact: Floats, work: Workspace
-) -> bool:
+    atoms = np.unique((np.arange(_PILOTS) + 0.5) * residues // _PILOTS).astype(int).tolist()
+    strengths = (model.strength(atom, level) for atom in atoms)
+    costs = [_relative_cost(model, np.flatnonzero(f >= level * f.max()), tiles) for f in strengths]
+    saving = residues * np.mean([max(1 - cost, 0) for cost in costs])
+    if tiles > _MAX_TILES or saving <= field_cost(nodes, tiles) / whole_cost(nodes, count):
+        return None
     try:
-        values = model.zoned(atom, model.zone(atom, shortcut.level), shortcut.field, work)
-    except (NoRoomError, ConvergenceError):
-        return False
-    errors = np.abs(values / exact - 1)
-    return bool(errors.max() <= _PROBE_LARGEST and np.median(errors) <= _PROBE_MEDIAN)
+        shortcut, work = Shortcut(far_field(model.whole, tiles), radii[0], {}), Workspace()
+    except ConvergenceError:
+        return None
+
+    for atom in atoms:
+        shortcut.pilots[atom], radius = shortcut.solve(model, atom, work)
+        if radius is not None:
+            radii.append(radius)
+            shortcut = replace(shortcut, radius=float(np.exp(np.log(radii).mean())))
+    is_useful = len(radii) - 2 >= len(atoms) / 3
+    return shortcut if is_useful and _is_trusted(model, shortcut, work) else None
 
 
-def _survey(model: PatchModel, level: float, tiles: int) -> dict[int, float]:
-    """The relative cost of the zones of some atoms, spread along the chains."""
-    atoms = np.unique(np.linspace(0, len(model.positions) - 1, _SURVEY).astype(int)).tolist()
-    return {atom: _relative_cost(model, model.zone(atom, level), tiles) for atom in atoms}
+def _is_trusted(model: PatchModel, shortcut: Shortcut, work: Workspace) -> bool:
+    """Whether the errors that the estimate cannot see are small.
+
+    They come from the far field's low rank, and are known to be small with the default constants.
+    With any others, the pilots must agree with `exact` to half of what is promised.
+    """
+    own, usual = model.parameters, Parameters()
+    if own.modes <= usual.modes and replace(own, modes=usual.modes, mass=usual.mass) == usual:
+        return True
+    for atom, values in list(shortcut.pilots.items())[::3]:
+        errors = np.abs(values / model.exact(atom, work) - 1)
+        if errors.max() > 5e-3 or np.median(errors) > 5e-4:
+            return False
+    return True
 
 
-def _relative_cost(model: PatchModel, zone: Zone, tiles: int) -> float:
-    """Under 1 where the zone is to be preferred to the whole manifold."""
+def _relative_cost(model: PatchModel, near: Indices | Order, tiles: int) -> float:
+    """Under 1 where a zone with these near patches is to be preferred to the whole manifold."""
     graph, count = model.whole.graph, model.parameters.modes
-    near = int(np.diff(graph.node_starts)[zone.patches[zone.near]].sum())
-    return _MARGIN * zone_cost(near, count, tiles) / whole_cost(graph.size, count)
+    nodes = int(np.diff(graph.node_starts)[near].sum())
+    return _MARGIN * zone_cost(nodes, count, tiles) / whole_cost(graph.size, count)

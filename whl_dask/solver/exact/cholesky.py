@@ -19,8 +19,8 @@ from whl_dask.solver.kernels.registers import (
     load_tile,
     row_times,
 )
-from whl_dask.solver.kernels.simd import LANES, kernel, load, splat, store
-from whl_dask.solver.kernels.tiles import Indices, Singles, Workspace
+from whl_dask.solver.kernels.simd import LANES, lean_kernel, load, splat, store, subroutine
+from whl_dask.solver.kernels.tiles import Indices, Singles, Workspace, transform
 
 
 def factorise(pattern: Pattern, conductance: Singles, ground: Singles, work: Workspace) -> Factor:
@@ -30,38 +30,42 @@ def factorise(pattern: Pattern, conductance: Singles, ground: Singles, work: Wor
     grounds[: len(ground)], grounds[len(ground) :] = ground, 1
     scratch = work.empty("factor scratch", LANES + 1, LANES)
     inverses = work.empty("factor inverses", pattern.size, LANES)
-    _eliminate(*pattern, conductance, grounds, values, inverses, scratch)
+    values.reshape(-1)[pattern.slots] = conductance
+    place, lists = np.full(pattern.size, -1), np.full((2, pattern.size // LANES), -1)
+    cursor = pattern.starts[:-1] + LANES
+    _eliminate(
+        *pattern[:2], grounds.reshape(-1, LANES), values, inverses, scratch, place, cursor, *lists
+    )
     factor = Factor(
         work.empty("factor starts", pattern.size // BAND + 1, dtype=np.int64),
         work.empty("factor rows", values.size // BAND + 1, dtype=np.int32),
         work.empty("factor values", values.size // BAND + 1, BAND),
         np.arange(pattern.size // BAND, dtype=np.int32),
     )
-    _pack(pattern.starts, pattern.rows, values, inverses, factor)
+    _pack(pattern.starts, pattern.rows, values, inverses, *factor[:3])
     return factor
 
 
-@kernel
+@lean_kernel
 def _eliminate(
     starts: NDArray[np.int64],
     rows: Indices,
-    slots: NDArray[np.int64],
-    conductance: Singles,
     ground: Singles,
     values: Singles,
     inverses: Singles,
     scratch: Singles,
+    place: NDArray[np.int64],
+    cursor: NDArray[np.int64],
+    waiting: NDArray[np.int64],
+    following: NDArray[np.int64],
 ) -> None:
-    """Left-looking elimination. ``values`` goes from −A to −L, both below the diagonal."""
-    flat, count = values.reshape(-1), len(starts) - 1
-    for edge in range(len(slots)):
-        flat[np.uint64(slots[edge])] = conductance[edge]
-    place = np.full(count * LANES, -1, dtype=np.int64)  # of each row within the current panel
-    cursor = starts[:-1] + LANES  # each finished panel's first row that is still to be used
-    waiting = np.full(count, -1, dtype=np.int32)  # linked lists of the panels that update a panel
-    following = np.empty(count, dtype=np.int32)
+    """Left-looking elimination. ``values`` goes from −A to −L, both below the diagonal.
 
-    for panel in range(count):
+    ``place`` is that of each row within the current panel, and ``cursor`` each finished panel's
+    first row that is still to be used. The last two link the panels that update a panel.
+    """
+    zero = starts[0]  # a literal would make Numba compile `transform` a second time
+    for panel in range(len(starts) - 1):
         first, last = starts[panel], starts[panel + 1]
         for entry in range(first, last):
             place[rows[entry]] = entry
@@ -93,41 +97,43 @@ def _eliminate(
             outflow = outflow + load(values, entry * LANES)
         store(scratch, LANES * LANES, outflow)
         _invert_diagonal(values, first, scratch, inverses, panel * LANES)
-        tile = load_tile(scratch, 0)
         store(ground, panel * LANES, leak)
-        store(ground, panel * LANES, row_times(ground, panel * LANES, tile))
-        for entry in range(first + LANES, last):
-            store(values, entry * LANES, row_times(values, entry * LANES, tile))
+        transform(ground, panel, panel + 1, scratch, zero)
+        transform(values, first + LANES, last, scratch, zero)
         if first + LANES < last:
             following[panel] = waiting[rows[first + LANES] // LANES]
             waiting[rows[first + LANES] // LANES] = panel
 
 
-@kernel
+@lean_kernel
 def _pack(
-    starts: NDArray[np.int64], rows: Indices, values: Singles, inverses: Singles, factor: Factor
+    starts: NDArray[np.int64],
+    rows: Indices,
+    values: Singles,
+    inverses: Singles,
+    strip_starts: NDArray[np.int64],
+    strip_rows: Indices,
+    strip_values: Singles,
 ) -> None:
     """Cut the panels into the strips of a `Factor`, and leave out the rows of zeros."""
-    filled = factor.starts[0] = 0
+    filled = strip_starts[0] = 0
     for panel in range(len(starts) - 1):
         first, last, own = starts[panel], starts[panel + 1], panel * LANES
         for i in range(LANES):
             for j in range(i - i % BAND):
                 inverses[own + i, j] = 0
-        tile = load_tile(inverses, own * LANES)
-        for entry in range(first, last):
-            store(values, entry * LANES, row_times(values, entry * LANES, tile))
+        transform(values, first, last, inverses, own)
         for top in range(0, LANES, BAND):
             for i in range(top, top + BAND):
                 for j in range(top, top + BAND):
                     values[first + i, j] = inverses[own + i, j]
             for entry in range(first + top, last):
-                factor.rows[np.uint64(filled)] = rows[np.uint64(entry)]
-                filled += copy_strip(factor.values, filled * BAND, values, entry * LANES + top)
-            factor.starts[(own + top) // BAND + 1] = filled
+                strip_rows[np.uint64(filled)] = rows[np.uint64(entry)]
+                filled += copy_strip(strip_values, filled * BAND, values, entry * LANES + top)
+            strip_starts[(own + top) // BAND + 1] = filled
 
 
-@kernel
+@subroutine
 def _invert_diagonal(
     values: Singles, first: int, scratch: Singles, inverses: Singles, row: int
 ) -> None:

@@ -11,9 +11,9 @@ from whl_dask.solver.exact.lanczos import Operator
 from whl_dask.solver.exact.pattern import Pattern, analyse
 from whl_dask.solver.exact.shift_invert import NoRoomError, lowest
 from whl_dask.solver.exact.triangular import backward, forward
-from whl_dask.solver.exact.weyl import estimate_eigenvalue
+from whl_dask.solver.exact.weyl import guess_from_weights
 from whl_dask.solver.kernels.simd import LANES
-from whl_dask.solver.kernels.tiles import Doubles, Singles, Workspace, inner, scale_rows, tiles_for
+from whl_dask.solver.kernels.tiles import Doubles, Singles, Workspace, gather_rows, inner, tiles_for
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class WholeSolver:
         graph = self.graph
         mass = work.zeros("mass", self.pattern.size)
         mass[graph.rank] = weights.mass
+        rows = np.arange(len(mass), dtype=np.int32)
 
         def invert(shift: float) -> Operator:
             """L⁻¹ M L⁻ᵀ, with L Lᵀ = K + σ M."""
@@ -44,7 +45,7 @@ class WholeSolver:
             def apply(block: Singles, out: Singles) -> None:
                 out[:] = block
                 backward(factor, out)
-                scale_rows(out, out, mass)
+                gather_rows(out, out, rows, mass)
                 forward(factor, out)
 
             # K z = 0 for each component's indicator z, so L⁻¹ M z is an eigenvector.
@@ -52,11 +53,12 @@ class WholeSolver:
             known[graph.component // LANES, graph.rank, graph.component % LANES] = weights.mass
             for block in known:
                 forward(factor, block)
-            return Operator(apply, _normalised(known), 1 / shift)
+            return Operator(apply, _normalised(known))
 
-        estimate = estimate_eigenvalue(weights, graph.size, count + graph.components)
+        guess = guess_from_weights(weights, count + graph.components)
         try:
-            return lowest(invert, graph.size - graph.components, count, estimate, tolerance, work)
+            size = graph.size - graph.components
+            return lowest(invert, size, count, guess, tolerance, work).values[:count]
         except NoRoomError:
             return _dense(graph, weights)[graph.components :][:count]
 

@@ -1,6 +1,7 @@
 """A graph whose nodes come in small patches, and weights on it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from whl_dask.solver.exact.pattern import elimination_ranks
-from whl_dask.solver.kernels.simd import kernel
-from whl_dask.solver.kernels.tiles import Indices, Singles
+from whl_dask.solver.kernels.tiles import Doubles, Indices, Singles
 
 Order = NDArray[np.intp]
 
@@ -61,6 +61,17 @@ class Graph:
         """The number of connected components."""
         return int(self.component[-1]) + 1
 
+    @cached_property
+    def patch_component(self) -> Indices:
+        """The component of each patch."""
+        return self.component[self.node_starts[:-1]]
+
+    @cached_property
+    def constants(self) -> Doubles:
+        """The norm on each patch of the unit vector that is constant on its component."""
+        sizes, component = np.diff(self.node_starts), self.patch_component
+        return np.sqrt(sizes / np.bincount(component, sizes)[component])
+
 
 def arrange(edges: Indices, component: Indices, label: Order) -> tuple[Graph, Order, Order]:
     """Group the nodes that share a label and a component into patches.
@@ -85,15 +96,10 @@ def arrange(edges: Indices, component: Indices, label: Order) -> tuple[Graph, Or
     return graph, node_order, edge_order
 
 
-@kernel
 def members(starts: Indices, patches: Indices) -> Indices:
     """The nodes, edges or contacts of some patches, one patch after another."""
-    count = 0
-    for patch in patches:
-        count += starts[patch + 1] - starts[patch]
-    out, filled = np.empty(count, dtype=np.int32), 0
-    for patch in patches:
-        for member in range(starts[patch], starts[patch + 1]):
-            out[filled] = member
-            filled += 1
+    first = starts[patches]
+    sizes = starts[patches + 1] - first
+    out = np.repeat(first - sizes.cumsum(dtype=np.int32) + sizes, sizes)
+    out += np.arange(len(out), dtype=np.int32)
     return out

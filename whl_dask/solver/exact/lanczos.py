@@ -1,28 +1,35 @@
-"""Block Lanczos in float32, with reorthogonalisation only when it is due."""
+"""Block Lanczos in float32, with every second block reorthogonalised.
+
+A new block's overlap with a converged eigenvector is a large multiple of the last block's overlap,
+less that of the block before. If every second block has none, the others' overlaps only change
+sign, and so they stay at the level of rounding.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from whl_dask.errors import ConvergenceError
 from whl_dask.solver.exact.ritz import band_ritz
-from whl_dask.solver.kernels.simd import LANES, kernel
+from whl_dask.solver.kernels.simd import LANES
 from whl_dask.solver.kernels.tiles import (
     Doubles,
     Singles,
     Workspace,
     add_product,
     aligned,
+    from_tiles,
     inner,
     transform,
 )
 
-_ROUNDING = 3e-8  # the overlap with an old vector that one step leaves in a new one
-_MAX_OVERLAP = 3e-4  # √ε: up to here the projected matrix is as good as with none
+_HIGH = 3e-3  # an overlap that shows that the block before must be reorthogonalised too
 _LOST = 0.03  # an overlap that can no longer be mended
 _MIN_PIVOT = 0.03  # a block whose QR pivots fall below this share is orthogonalised again
+_RECENT = 8  # the latest one in this many blocks holds no converged eigenvector
 
 
 class DriftError(Exception):
@@ -38,13 +45,15 @@ class Operator(NamedTuple):
         ``apply(block, out)`` with arrays of shape (rows, 16).
     known
         Orthonormal eigenvectors to leave out, as tiles; spare columns are zero.
-    ceiling
-        The largest eigenvalue, which is that of the known vectors.
+    defect
+        If the operator stands for a larger one, tiles by which to judge it. An eigenvalue θ with
+        the unit eigenvector y is too small by about ‖Zᵀ y‖² + ‖Yᵀ y‖² / θ, where Y is the last
+        tile and Z the others.
     """
 
     apply: Callable[[Singles, Singles], None]
     known: Singles
-    ceiling: float
+    defect: Singles | None = None
 
 
 class Lanczos:
@@ -57,13 +66,14 @@ class Lanczos:
     def __init__(self, operator: Operator, width: int, tiles: int, work: Workspace) -> None:
         self._operator, self._width = operator, width
         self._first, rows, _ = operator.known.shape
-        self._basis = work.empty("basis", self._first + tiles + width, rows, LANES)
+        self._basis = work.empty("basis", self._first + tiles + tiles // 8 + width, rows, LANES)
         self._basis[: self._first] = operator.known
-        self._projection = np.zeros((LANES * (tiles + width),) * 2)
+        self._projection = work.zeros(
+            "projection", *(LANES * (len(self._basis) - self._first),) * 2, dtype=np.float64
+        )
         self._random = np.random.default_rng(0)
-        self._overlaps = np.zeros(LANES), np.full(LANES, _ROUNDING)
-        self._noise = _ROUNDING * operator.ceiling * self._random.standard_normal(LANES)
-        self._due = False  # whether the last two tiles must be reorthogonalised before use
+        self._pivots: list[float] = []  # the smallest of each step
+        self._parity = tiles % 2  # so that the last step, the dearest, needs no reorthogonalisation
         self.steps = 0
         start = work.empty("start", rows, LANES)
         for tile in range(self._first, self._first + width):
@@ -71,6 +81,18 @@ class Lanczos:
             start -= 0.5
             operator.apply(start, self._basis[tile])
             self._orthonormalise(tile)
+
+    @property
+    def basis(self) -> Singles:
+        """The tiles of Q that T covers."""
+        return self._basis[self._first : self._first + self.steps]
+
+    @property
+    def projection(self) -> Doubles:
+        """The lower triangle of T, and the rows below T that join it to the next block."""
+        if not np.isfinite(np.diagonal(self._projection)).all():
+            raise ConvergenceError("the eigenvalue iteration overflowed")
+        return self._projection[: (self.steps + self._width) * LANES, : self.steps * LANES]
 
     def extend(self, steps: int) -> None:
         """Grow T to ``steps`` tiles."""
@@ -80,16 +102,23 @@ class Lanczos:
             self._step()
             self.steps += 1
 
-    def ritz(self, count: int) -> tuple[Doubles, Doubles]:
-        """The ``count`` largest Ritz values, descending, and the norms of their residuals."""
-        size = self.steps * LANES
-        if not np.isfinite(np.diagonal(self._projection)).all():
-            raise ConvergenceError("the eigenvalue iteration overflowed")
+    def ritz(self, count: int) -> tuple[Doubles, Doubles, Doubles]:
+        """The ``count`` largest Ritz values, descending, with residuals and defects as columns.
+
+        A residual is given by its amounts of the next block, and a defect as [Zᵀ y; Yᵀ y / √θ].
+        """
+        size, defect, below = self.steps * LANES, self._operator.defect, self.projection
+        seen = np.zeros((0, size, LANES)) if defect is None else inner(self.basis, defect)
         if self._width == 1:
-            return band_ritz(self._projection, size, count)
-        values, vectors = linalg.eigh(self._projection[:size, :size], driver="evd")
-        residuals = np.linalg.norm(self._projection[size:, :size] @ vectors[:, -count:], axis=0)
-        return values[::-1][:count], residuals[::-1]
+            values, images = band_ritz(self._projection, size, count, seen)
+        else:
+            values, vectors = linalg.eigh(below[:size], driver="evd")
+            values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+            images = np.concatenate([below[size:], from_tiles(seen).T]) @ vectors
+        residuals, defects = np.split(images, [self._width * LANES])
+        values = np.maximum(values, 1e-7 * values[0])
+        defects[-LANES:] /= np.sqrt(values)
+        return values, residuals, defects
 
     def _reserve(self, tiles: int) -> None:
         used, old = self._first + self.steps + self._width, self._basis
@@ -102,57 +131,65 @@ class Lanczos:
         basis, here = self._basis, self._first + self.steps
         new, low = here + self._width, self.steps * LANES
         column = self._projection[low:, low : low + LANES]
-        if self._due and np.abs(self._project(0, here - 1, count=2)).max() > _LOST:
-            raise DriftError
-        self._due = False
-        self._operator.apply(basis[here], basis[new])
         if self._width > 1:
-            column[: self._width * LANES] = self._project(here, new)
+            self._operator.apply(basis[here], basis[new])
+            column[: self._width * LANES] = self._project(here, new, new)[: self._width * LANES]
             column[self._width * LANES :][:LANES] = self._orthonormalise(new)
             return
 
-        before = self._projection[low : low + LANES, low - LANES : low] if low else column[:LANES]
+        if low and self.steps % 2 == self._parity:
+            self._reorthogonalise(here)
+        self._operator.apply(basis[here], basis[new])
         if low:
+            before = self._projection[low : low + LANES, low - LANES : low]
             coupling = np.ascontiguousarray(-before.T, dtype=np.float32)[None]
             add_product(basis[new : new + 1], basis[here - 1 : here], coupling)
-        diagonal = self._project(here, new)
-        triangle, inverse, weakest = self._normalise(new)
-
-        # Orthogonality is lost fastest towards the top eigenvector, and its overlap with the
-        # blocks obeys their own recurrence.
-        older, old = self._overlaps
-        drift = self._operator.ceiling * old - old @ diagonal - before @ older
-        overlap = (drift + self._noise) @ inverse
-        if weakest < _MIN_PIVOT * max(triangle.max(), diagonal.max()):
-            self._project(0, here)
+        diagonal = self._project(here, new, new)
+        triangle, weakest = self._normalise(new)
+        if weakest < _MIN_PIVOT * max(triangle.diagonal().tolist() + diagonal.diagonal().tolist()):
+            self._project(0, here, here)
             triangle = self._orthonormalise(new) @ triangle
-            old, overlap = np.zeros(LANES), np.full(LANES, _ROUNDING)
-        elif np.abs(overlap).max() > _MAX_OVERLAP:
-            self._due = True
-            old, overlap = np.zeros(LANES), np.full(LANES, _ROUNDING)
-        self._overlaps = old, overlap
+        self._pivots.append(weakest)
         column[:LANES], column[LANES : 2 * LANES] = diagonal, triangle
 
-    def _project(self, first: int, tile: int, count: int = 1) -> Doubles:
-        """Remove the tiles from ``first`` up to ``tile`` from the next ``count``."""
-        others, block = self._basis[first:tile], self._basis[tile : tile + count]
-        overlaps = inner(others, block)
-        add_product(block, others, -overlaps.astype(np.float32))
-        return overlaps[-1]  # type: ignore[no-any-return]
+    def _reorthogonalise(self, tile: int) -> None:
+        recent = self.steps // _RECENT
+        # Pivots fall steeply at a gap in the spectrum, where eigenvectors converge at once.
+        if self._pivots[-1] < 0.4 * self._pivots[-1 - recent]:
+            recent = 0
+        overlap = np.abs(self._project(0, tile - recent, tile)).max()
+        if overlap > _LOST:
+            raise DriftError
+        if overlap > _HIGH:
+            self._project(0, tile - 1, tile - 1)
+            self._project(0, tile, tile)
 
-    def _normalise(self, tile: int) -> tuple[Doubles, Doubles, float]:
-        """One Cholesky QR of a tile. Returns R, its inverse and its smallest pivot."""
+    def _project(self, first: int, last: int, tile: int) -> Doubles:
+        """Remove the tiles from ``first`` up to ``last`` from another. Returns the overlaps."""
+        others, block = self._basis[first:last], self._basis[tile : tile + 1]
+        overlaps = inner(others, block)
+        add_product(block, others, np.negative(overlaps, dtype=np.float32))
+        return overlaps[0]  # type: ignore[no-any-return]
+
+    def _normalise(self, tile: int) -> tuple[Doubles, float]:
+        """One Cholesky QR of a tile. Returns R and its smallest pivot."""
         block = self._basis[tile : tile + 1]
-        triangle, inverse, weakest = _cholesky(inner(block, block)[0])
-        transform(block, inverse.astype(np.float32))
-        return triangle, inverse, weakest
+        gram = inner(block, block)[0]
+        floor = max(1e-5 * max(gram.diagonal().tolist()), 1e-60)
+        triangle, failed = lapack.dpotrf(gram)
+        if failed or min(triangle.diagonal().tolist()) ** 2 < floor:  # a pivot is lost in rounding
+            triangle, failed = lapack.dpotrf(gram + floor * np.eye(LANES))
+        if failed:
+            raise ConvergenceError("the eigenvalue iteration overflowed")
+        transform(block, 0, block.shape[1], lapack.dtrtri(triangle)[0].astype("f4", order="C"), 0)
+        return triangle, min(triangle.diagonal().tolist())
 
     def _orthonormalise(self, tile: int) -> Doubles:
         """Make a tile orthonormal, and orthogonal to all before it, even if it has lost rank."""
-        product, _, _ = self._normalise(tile)
+        product, _ = self._normalise(tile)
         for _ in range(8):
-            self._project(0, tile)
-            triangle, _, weakest = self._normalise(tile)
+            self._project(0, tile, tile)
+            triangle, weakest = self._normalise(tile)
             product = triangle @ product
             if weakest > 0.5:
                 return product
@@ -160,24 +197,3 @@ class Lanczos:
                 block = self._basis[tile]
                 block += 1e-7 / np.sqrt(len(block)) * self._random.standard_normal(block.shape)
         raise ConvergenceError("the Lanczos basis could not be kept orthogonal")
-
-
-@kernel
-def _cholesky(gram: Doubles) -> tuple[Doubles, Doubles, float]:
-    """Upper R with Rᵀ R = gram, R⁻¹ and min diag R. A pivot lost in rounding is raised."""
-    triangle, inverse = np.zeros((LANES, LANES)), np.zeros((LANES, LANES))
-    floor, weakest = 1e-60, np.inf
-    for i in range(LANES):
-        floor = max(floor, 1e-5 * gram[i, i])
-    for j in range(LANES):
-        for i in range(j + 1):
-            rest = gram[i, j]
-            for k in range(i):
-                rest -= triangle[k, i] * triangle[k, j]
-            triangle[i, j] = rest * inverse[i, i] if i < j else np.sqrt(max(rest, floor))
-        weakest = min(weakest, triangle[j, j])
-        inverse[j, j] = 1 / triangle[j, j]
-        for i in range(j):
-            for k in range(i, j):
-                inverse[i, j] -= inverse[i, k] * triangle[k, j] * inverse[j, j]
-    return triangle, inverse, weakest

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from whl_dask.solver.exact.dissection import dissect
-from whl_dask.solver.kernels.simd import LANES, kernel
+from whl_dask.solver.kernels.simd import LANES, lean_kernel
 from whl_dask.solver.kernels.tiles import Indices, tiles_for
+
+_ENTRIES = 10  # rows of the panels for each node, which is enough for all but solid shapes
 
 
 class Pattern(NamedTuple):
@@ -39,9 +42,7 @@ def elimination_ranks(edges: Indices, size: int) -> Indices:
     ends = edges.ravel(), edges[:, ::-1].ravel()
     matrix = sparse.csr_array((np.ones(edges.size, dtype=np.int8), ends), shape=(size, size))
     ranks = _nested_dissection(matrix)
-    renumbered = ranks[edges]
-    parent = _elimination_tree(renumbered, _by_upper_end(renumbered, size), size)
-    return _postorder(parent)[ranks]
+    return _postorder(_walk(ranks[edges], size, 0).parent[:size])[ranks]
 
 
 def _nested_dissection(matrix: sparse.csr_array) -> Indices:
@@ -57,96 +58,104 @@ def _nested_dissection(matrix: sparse.csr_array) -> Indices:
 
 def analyse(edges: Indices, size: int) -> Pattern:
     """The pattern for eliminating nodes 0, 1, 2, … of a graph with no repeated edge."""
+    walk = _walk(edges, size, _ENTRIES * size)
+    if walk.found > len(walk.entries):
+        walk = _walk(edges, size, walk.found)
+    starts = np.append(0, walk.filled.cumsum(dtype=np.int64))
+    rows, (panel, place, row) = np.empty(starts[-1], np.int32), walk.entries[: walk.found].T
+    rows[starts[panel] + place] = row
+    rows[starts[:-1, None] + np.arange(LANES)] = np.arange(len(walk.parent)).reshape(-1, LANES)
+    column = np.minimum(edges[:, 0], edges[:, 1])
+    return Pattern(starts, rows, (starts[column // LANES] + walk.places) * LANES + column % LANES)
+
+
+class _Walk(NamedTuple):
+    """What a walk up the elimination tree from every edge finds.
+
+    Attributes
+    ----------
+    parent
+        The first row below the diagonal in each column of the factor, or the padded size.
+    filled, places
+        The number of rows in each panel, and the place of each edge's row in its panel.
+    found, entries
+        The number of rows below the panels' own, and the panel, place and row of as many as fit.
+    """
+
+    parent: Indices
+    filled: Indices
+    places: Indices
+    found: int
+    entries: Indices
+
+
+def _walk(edges: Indices, size: int, room: int) -> _Walk:
     size = tiles_for(size) * LANES
-    order = _by_upper_end(edges, size)
-    return Pattern(*_panel_rows(edges, order, _elimination_tree(edges, order, size)))
+    lower, upper = np.minimum(edges[:, 0], edges[:, 1]), np.maximum(edges[:, 0], edges[:, 1])
+    parent, filled = np.full(size, size, np.int32), np.full(size // LANES, LANES, np.int32)
+    places, entries = np.empty(len(edges), np.int32), np.empty((room, 3), np.int32)
+    scratch = np.full((4, size), -1, np.int32)
+    scratch[0] = np.arange(size)
+    count = _climb(lower, upper, parent, filled, places, entries.reshape(-1), *scratch)
+    return _Walk(parent, filled, places, count, entries)
 
 
-@kernel
-def _by_upper_end(edges: Indices, size: int) -> Indices:
-    """The edges' numbers, sorted by their larger end."""
-    places = np.zeros(size + 1, dtype=np.int32)
-    for edge in range(len(edges)):
-        places[max(edges[edge, 0], edges[edge, 1]) + 1] += 1
-    for node in range(size):
-        places[node + 1] += places[node]
-    order = np.empty(len(edges), dtype=np.int32)
-    for edge in range(len(edges)):
-        upper = max(edges[edge, 0], edges[edge, 1])
-        order[places[upper]] = edge
-        places[upper] += 1
-    return order
+@lean_kernel
+def _climb(
+    lower: Indices,
+    upper: Indices,
+    parent: Indices,
+    filled: Indices,
+    places: Indices,
+    entries: Indices,
+    tops: Indices,
+    visited: Indices,
+    latest: Indices,
+    heads: Indices,
+) -> int:
+    """Row i is in the columns on the tree's paths from i's lower neighbours up to i.
+
+    ``tops`` leads from a column towards its last ancestor within its own panel.
+    """
+    size, count = len(parent), 0
+    for edge in range(len(upper)):  # until it is set, an edge's place links it to its row's next
+        places[edge] = heads[upper[edge]]
+        heads[upper[edge]] = edge
+    for row in range(size):
+        edge = heads[row]
+        while edge >= 0:
+            node = lower[edge]
+            while True:
+                top, panel = tops[node], node >> 4
+                while parent[top] >> 4 == panel:
+                    top = parent[top]
+                tops[node] = top
+                if top == row or visited[top] == row:
+                    break
+                visited[top] = row
+                if parent[top] == size:
+                    parent[top] = row
+                if latest[panel] != row and panel != row >> 4:
+                    if 3 * count < len(entries):
+                        entries[3 * count] = panel
+                        entries[3 * count + 1] = filled[panel]
+                        entries[3 * count + 2] = row
+                    latest[panel] = row
+                    filled[panel] += 1
+                    count += 1
+                node = parent[top]
+            panel, following = lower[edge] >> 4, places[edge]
+            places[edge] = row & 15 if panel == row >> 4 else filled[panel] - 1
+            edge = following
+    return count
 
 
-@kernel
-def _elimination_tree(edges: Indices, order: Indices, size: int) -> Indices:
-    """The first row below the diagonal in each column of the factor, or ``size``."""
-    parent = np.full(size, size, dtype=np.int32)
-    shortcut = np.full(size, size, dtype=np.int32)
-    for edge in order:
-        node, row = min(edges[edge, 0], edges[edge, 1]), max(edges[edge, 0], edges[edge, 1])
-        while node < row:
-            above = shortcut[node]
-            shortcut[node] = row
-            if above == size:
-                parent[node] = row
-            node = above
-    return parent
-
-
-@kernel
 def _postorder(parent: Indices) -> Indices:
     """New numbers that make every subtree of the elimination tree consecutive."""
     size = len(parent)
-    span = np.ones(size + 1, dtype=np.int32)
-    for node in range(size):
-        span[parent[node]] += span[node]
+    # Numbered from the top down, a search visits each node's last child first.
+    ends = size - np.minimum(parent, size), size - np.arange(size, dtype=np.int32)
+    tree = sparse.csr_array((np.ones(size), ends), shape=(size + 1, size + 1))
     place = np.empty(size, dtype=np.int32)
-    free = np.full(size + 1, size - 1, dtype=np.int32)  # the last unused place below each node
-    for node in range(size - 1, -1, -1):
-        place[node] = free[parent[node]]
-        free[parent[node]] -= span[node]
-        free[node] = place[node] - 1
+    place[size - depth_first_order(tree, 0, return_predecessors=False)[:0:-1]] = np.arange(size)
     return place
-
-
-@kernel
-def _panel_rows(
-    edges: Indices, order: Indices, parent: Indices
-) -> tuple[NDArray[np.int64], Indices, NDArray[np.int64]]:
-    """Row i is in the columns on the tree's paths from i's lower neighbours up to i."""
-    size = len(parent)
-    top = np.arange(size, dtype=np.int32)  # a column's last ancestor within its own panel
-    for node in range(size - 1, -1, -1):
-        if parent[node] // LANES == node // LANES:
-            top[node] = top[parent[node]]
-
-    starts = np.zeros(size // LANES + 1, dtype=np.int64)
-    rows = np.empty(0, dtype=np.int32)
-    slots = np.empty(len(edges), dtype=np.int64)
-    for sweep in range(2):  # count, then fill
-        filled = np.full(size // LANES, LANES, dtype=np.int64)
-        latest = np.full(size // LANES, -1, dtype=np.int32)
-        visited = np.full(size, -1, dtype=np.int32)
-        for edge in order:
-            column, row = min(edges[edge, 0], edges[edge, 1]), max(edges[edge, 0], edges[edge, 1])
-            node = column
-            while node // LANES < row // LANES and visited[top[node]] != row:
-                visited[top[node]] = row
-                panel = node // LANES
-                if latest[panel] != row:
-                    latest[panel] = row
-                    if sweep:
-                        rows[starts[panel] + filled[panel]] = row
-                    filled[panel] += 1
-                node = parent[top[node]]
-            panel = column // LANES
-            within = row % LANES if row // LANES == panel else filled[panel] - 1
-            slots[edge] = (starts[panel] + within) * LANES + column % LANES
-        if not sweep:
-            for panel in range(size // LANES):
-                starts[panel + 1] = starts[panel] + filled[panel]
-            rows = np.empty(starts[-1], dtype=np.int32)
-    for node in range(size):
-        rows[starts[node // LANES] + node % LANES] = node
-    return starts, rows, slots

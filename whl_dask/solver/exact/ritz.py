@@ -4,45 +4,63 @@ import math
 
 import numpy as np
 
-from whl_dask.solver.kernels.simd import LANES, kernel, load, splat, store, total, where_less
-from whl_dask.solver.kernels.tiles import Doubles, Singles, aligned, inner, tiles_for
+from whl_dask.solver.kernels.simd import (
+    LANES,
+    lean_kernel,
+    load,
+    splat,
+    store,
+    subroutine,
+    total,
+    where_less,
+)
+from whl_dask.solver.kernels.tiles import Doubles, Singles, aligned, from_tiles, inner, tiles_for
 
 _TINY = 1e-30  # keeps 0 / 0 out of a Sturm sequence
 _STRIDE = 4 * LANES - 1  # entry (i, j) of the band and its bulges is at i · _STRIDE + j + 16
 
 
-def band_ritz(projection: Doubles, size: int, count: int) -> tuple[Doubles, Doubles]:
-    """The ``count`` largest eigenvalues θ of T = projection[:size, :size], and the norms ‖B s‖.
+def band_ritz(
+    projection: Doubles, size: int, count: int, other: Doubles
+) -> tuple[Doubles, Doubles]:
+    """The ``count`` largest eigenvalues θ of T = projection[:size, :size], and [B; otherᵀ] S.
 
     T has 16 diagonals on each side, of which the lower ones are read. B is the 16 rows below T,
-    and s the unit eigenvector of θ.
+    ``other`` is in tiles, and the columns of S are the unit eigenvectors.
     """
     scale = np.abs(np.diagonal(projection)[:size]).max()
-    band, tail = aligned(((size + 3 * LANES) * (_STRIDE + 1),)), aligned((size + LANES, LANES))
+    band = aligned(((size + 3 * LANES) * (_STRIDE + 1),))
+    tails = aligned((1 + len(other), size + LANES, LANES))
     band.fill(0)
-    tail.fill(0)
-    tail[size - LANES : size] = projection[size : size + LANES, size - LANES : size].T / scale
-    diagonal, beside = _tridiagonalise(projection, 1 / scale, band, tail, aligned((LANES,)))
+    tails.fill(0)
+    tails[0, size - LANES : size] = projection[size : size + LANES, size - LANES : size].T / scale
+    tails[1:, :size] = other / scale
+    _tridiagonalise(projection, 1 / scale, band, tails, aligned((LANES,)))
+    diagonal, beside = band[LANES :: _STRIDE + 1][:size].copy(), np.zeros(size, np.float32)
+    beside[1:] = band[LANES + 1 :: _STRIDE + 1][: size - 1]
 
     wanted = np.arange(tiles_for(count) * LANES, dtype=np.float32)
     bound = float(np.abs(diagonal).max() + 2 * np.abs(beside).max())
-    values = _bisect(diagonal, beside, wanted, bound, aligned((3, len(wanted))))
+    state = aligned((3, len(wanted)))
+    _bisect(diagonal, beside, wanted, bound, state)
     vectors = aligned((tiles_for(count), size, LANES))
-    np.random.default_rng(0).standard_normal(dtype=np.float32, out=vectors)
-    _inverse_iteration(diagonal, beside, values, vectors, aligned((size, LANES)))
-    residuals = np.linalg.norm(inner(tail[None, :size], vectors), axis=1)
-    residuals /= np.linalg.norm(vectors, axis=1)
-    return scale * values[:count].astype(float), scale * residuals.ravel()[:count]
+    np.random.default_rng(0).random(dtype=np.float32, out=vectors)
+    vectors -= 0.5
+    _inverse_iteration(diagonal, beside, state[0], vectors, aligned((size, LANES)))
+    vectors /= np.sqrt(np.einsum("tkl,tkl->tl", vectors, vectors))[:, None]
+    images = scale * from_tiles(inner(np.ascontiguousarray(tails[:, :size]), vectors))[:, :count]
+    return scale * state[0, :count].astype(float), images
 
 
-@kernel
+@lean_kernel
 def _tridiagonalise(
-    projection: Doubles, scale: float, band: Singles, tail: Singles, mirror: Singles
-) -> tuple[Singles, Singles]:
-    """Qᵀ T Q by Householder reflections that chase each bulge down the band; tail ← Qᵀ tail."""
-    size = len(tail) - LANES
+    projection: Doubles, scale: float, band: Singles, tails: Singles, mirror: Singles
+) -> None:
+    """Qᵀ T Q by Householder reflections that chase each bulge down the band; tails ← Qᵀ tails."""
+    size = tails.shape[1] - LANES
+    stride = 4 * tails.shape[2] - 1  # as a literal, `_STRIDE` would compile each subroutine again
     for j in range(size):
-        for i in range(j, min(j + LANES + 1, size)):
+        for i in range(j, size if size <= j + LANES else j + LANES + 1):
             entry = projection[i, j] * scale
             band[i * _STRIDE + j + LANES] = band[j * _STRIDE + i + LANES] = entry
 
@@ -64,19 +82,16 @@ def _tridiagonalise(
                 place = other * _STRIDE + start + LANES
                 entries = load(band, place)
                 store(band, place, entries - splat(total(entries * vector)) * vector)
-            _reflect_diagonal(band, start * _STRIDE + start + LANES, mirror)
-            _reflect_rows(band, start * _STRIDE + start + 2 * LANES, _STRIDE, mirror)
-            _reflect_rows(tail, start * LANES, LANES, mirror)
+            _reflect_diagonal(band, start * _STRIDE + start + LANES, stride, mirror)
+            _reflect_rows(band, start * _STRIDE + start + 2 * LANES, stride, mirror)
+            for tile in range(len(tails)):
+                _reflect_rows(
+                    tails, (tile * (size + LANES) + start) * LANES, tails.shape[2], mirror
+                )
             row = start
 
-    diagonal, beside = np.empty(size, np.float32), np.empty(size, np.float32)
-    for i in range(size):
-        diagonal[i] = band[i * _STRIDE + i + LANES]
-        beside[i] = band[(i - 1) * _STRIDE + i + LANES] if i else 0
-    return diagonal, beside
 
-
-@kernel
+@subroutine
 def _reflect_rows(array: Singles, place: int, stride: int, mirror: Singles) -> None:
     """X ← (I − v vᵀ) X for 16 rows that lie ``stride`` apart."""
     image = splat(0.0)
@@ -86,24 +101,24 @@ def _reflect_rows(array: Singles, place: int, stride: int, mirror: Singles) -> N
         store(array, place + k * stride, load(array, place + k * stride) - splat(mirror[k]) * image)
 
 
-@kernel
-def _reflect_diagonal(band: Singles, place: int, mirror: Singles) -> None:
+@subroutine
+def _reflect_diagonal(band: Singles, place: int, stride: int, mirror: Singles) -> None:
     """X ← (I − v vᵀ) X (I − v vᵀ) for a 16 × 16 block on the diagonal."""
     # The previous sweep's block lay one place higher, and left this one's last row stale.
     for k in range(LANES - 1):
         band[place + (LANES - 1) * _STRIDE + k] = band[place + k * _STRIDE + LANES - 1]
-    _reflect_rows(band, place, _STRIDE, mirror)
+    _reflect_rows(band, place, stride, mirror)
     vector = load(mirror, 0)
     for k in range(LANES):
         entries = load(band, place + k * _STRIDE)
         store(band, place + k * _STRIDE, entries - splat(total(entries * vector)) * vector)
 
 
-@kernel
+@lean_kernel
 def _bisect(
     diagonal: Singles, beside: Singles, wanted: Singles, bound: float, state: Singles
-) -> Singles:
-    """Eigenvalues of a tridiagonal matrix, by their place from the top, one in each lane.
+) -> None:
+    """Put a tridiagonal matrix's eigenvalues in ``state[0]``, by their place from the top.
 
     The number of eigenvalues above x is the number of positive pivots of T − x. ``beside[i]``
     joins rows i − 1 and i, and no eigenvalue is larger than ``bound`` in size.
@@ -127,10 +142,9 @@ def _bisect(
         for lane in range(0, count, LANES):
             move = where_less(load(wanted, lane), load(state, above + lane), one, zero - one)
             store(state, guesses + lane, load(state, guesses + lane) + splat(step) * move)
-    return state[0]  # type: ignore[no-any-return]
 
 
-@kernel
+@lean_kernel
 def _inverse_iteration(
     diagonal: Singles, beside: Singles, values: Singles, vectors: Singles, ratios: Singles
 ) -> None:

@@ -5,35 +5,53 @@ This module decides the shift σ, when Lanczos has converged, and when to start 
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from whl_dask.errors import ConvergenceError
 from whl_dask.solver.exact.lanczos import DriftError, Lanczos, Operator
+from whl_dask.solver.exact.weyl import Guess
 from whl_dask.solver.kernels.simd import LANES, denormals_flushed
-from whl_dask.solver.kernels.tiles import Doubles, Workspace, tiles_for
+from whl_dask.solver.kernels.tiles import Doubles, Workspace
 
-_SHIFT = 0.1  # σ over the largest wanted eigenvalue: less takes fewer steps, but dearer ones
+_SHIFT = 0.05  # σ over the largest wanted eigenvalue: less takes fewer steps, but loses more digits
+_GAIN = 3  # a Ritz value falls short by about this times the square of its relative residual
+_DECAY = 1.9  # near the end, a step divides the residuals by about this
 _ROUNDING = 5e-7  # float32 leaves an error of up to this times σ in every eigenvalue
 _CLUSTER = 0.02  # eigenvalues within this relative distance may be copies of each other
 _PATIENCE = 4  # times the expected number of steps
 _RESTARTS = 24
+_SPARE = 8  # Ritz values beyond the wanted ones, which may yet come down among them
 
 
 class NoRoomError(Exception):
     """The Krylov basis would have to be about as large as the whole problem."""
 
 
+class Spectrum(NamedTuple):
+    """The wanted eigenvalues, ascending, and then rough values of a few more.
+
+    Attributes
+    ----------
+    defects
+        A matrix E with a column for each. If the operator stands for a larger one, that one's
+        eigenvalues are about those of diag(values) − Eᵀ E.
+    """
+
+    values: Doubles
+    defects: Doubles
+
+
 def lowest(
     invert: Callable[[float], Operator],
     size: int,
     count: int,
-    estimate: float,
+    guess: Guess,
     tolerance: float,
     work: Workspace,
     zeros: int = 0,
-    haste: float = 0.0,
-) -> Doubles:
+) -> Spectrum:
     """The lowest ``count`` non-zero eigenvalues, ascending, to a relative ``tolerance``.
 
     Parameters
@@ -42,40 +60,33 @@ def lowest(
         Makes the operator for a shift σ. Its known vectors are in the kernel of K.
     size
         The number of non-zero eigenvalues that the problem has.
-    estimate
-        A guess at the largest wanted eigenvalue. A poor one costs time, not accuracy.
     zeros
         The dimension of the rest of the kernel, under 16.
-    haste
-        The share of the usual number of steps by which to test for convergence sooner.
     """
-    # A Ritz value's error is about 3 r² for a relative residual r, so a twelfth of the tolerance.
-    limit, shift, width = math.sqrt(tolerance) / 6, _SHIFT * estimate, 1
+    limit, shift, width = math.sqrt(tolerance / 16), _SHIFT * guess.value, 1
     for _ in range(_RESTARTS):
-        steps = tiles_for(
-            math.ceil(2.3 * (zeros + count) + 80 * width - 25 * math.log(limit / 0.02))
-        )
-        steps -= round(haste * steps)
+        steps = (2.77 - 0.73 * guess.ratio) * (zeros + count) / LANES + 5 * width - 2.4
+        steps = max(round(steps + math.log(0.022 / limit, _DECAY)), 4)
         room = size // LANES - width - 1
         if steps > room:
             raise NoRoomError
         with denormals_flushed():
-            lanczos = Lanczos(invert(shift), width, steps + 4, work)
+            lanczos = Lanczos(invert(shift), width, steps, work)
             last = min(_PATIENCE * steps, room)
             try:
-                values, residual = _converge(lanczos, shift, zeros + count, limit, steps, last)
+                found, residual = _converge(lanczos, shift, zeros + count, limit, steps, last)
             except DriftError:
                 width = 2
                 continue
             finally:
                 del lanczos
-        values = values[zeros:]
+        found = Spectrum(found.values[zeros:], found.defects[:, zeros:])
+        values = found.values[:count]
 
         block = LANES * width
         if not _suits(shift, values[-1]):
             shift = _SHIFT * max(values[-1], _ROUNDING * shift)
-        elif residual > limit or (values[block - 1 :] < (1 + _CLUSTER) * values[: 1 - block]).any():
-            # A block sees no more copies of an eigenvalue than it has vectors.
+        elif residual > limit or may_lack_copies(values, block, _CLUSTER):
             if last == room and residual > limit:
                 raise NoRoomError
             if block <= count:
@@ -83,35 +94,52 @@ def lowest(
             else:
                 break
         else:
-            blurred = int((values < 2 * _ROUNDING * shift / tolerance).sum())
+            blurred = int((values < 4 * _ROUNDING * shift / tolerance).sum())
             if blurred == count:
                 raise ConvergenceError(f"float32 cannot reach a tolerance of {tolerance:g}")
             if blurred:
-                estimate = max(values[blurred - 1], _ROUNDING * shift)
-                values[:blurred] = lowest(invert, size, blurred, estimate, tolerance, work, zeros)
-            return np.sort(values)
+                guess = Guess(max(values[blurred - 1], _ROUNDING * shift))
+                again = lowest(invert, size, blurred, guess, tolerance, work, zeros)
+                values[:blurred] = again.values[:blurred]
+                found.defects[:, :blurred] = again.defects[:, :blurred]
+            values.sort()
+            return found
     raise ConvergenceError(
         f"the lowest {count} eigenvalues did not converge: the largest relative residual is "
         f"{residual:.1e}, and {limit:.1e} is needed"
     )
 
 
+def may_lack_copies(values: Doubles, block: int, spread: float) -> bool:
+    """Whether ascending Ritz values crowd so that the block may have missed some.
+
+    It sees no more copies of an eigenvalue than it has vectors, and the last few of those late.
+    """
+    crowds = (block - 1, spread), (3 * block // 4 - 1, spread / 4)
+    return any((values[gap:] < (1 + within) * values[:-gap]).any() for gap, within in crowds)
+
+
 def _suits(shift: float, largest: float) -> bool:
-    return 1.5 * shift < largest < 100 * shift
+    return 1.5 * shift < largest < 80 * shift
 
 
 def _converge(
     lanczos: Lanczos, shift: float, count: int, limit: float, steps: int, last: int
-) -> tuple[Doubles, float]:
+) -> tuple[Spectrum, float]:
     """Step until the largest relative residual is under ``limit``, or there is no point."""
     while True:
         lanczos.extend(steps)
-        inverses, residuals = lanczos.ritz(count)
-        inverses = np.maximum(inverses, 1e-7 / shift)
-        values = 1 / inverses - shift
-        residual = float((residuals / inverses**2 / np.maximum(values, shift)).max())
-        if residual <= limit or steps == last or not _suits(shift, values[-1]):
-            return values, residual
-        # Near the end a step gains a factor of about 1.7.
-        more = max(math.ceil(math.log(residual / limit, 1.7)), steps // 16)
+        inverses, residuals, defects = lanczos.ritz(count + _SPARE)
+        # The residuals predict what further steps would add. Near the end of the list that is not
+        # small beside the gaps, so there the Ritz vectors are let mix.
+        residuals *= np.sqrt(_GAIN / inverses)
+        gained, end = inverses + (residuals**2).sum(axis=0), slice(-3 * _SPARE, None)
+        mixed = np.diag(inverses[end]) + residuals[:, end].T @ residuals[:, end]
+        gained[end] = np.linalg.eigvalsh(mixed)[::-1]
+        values = 1 / gained - shift
+        errors = (gained - inverses) / inverses**2 / np.maximum(values, shift)
+        residual = math.sqrt(max(errors[:count].max(), 0) / _GAIN)
+        if residual <= limit or steps == last or not _suits(shift, values[count - 1]):
+            return Spectrum(values, defects / inverses), residual
+        more = max(math.ceil(math.log(residual / limit, _DECAY)), steps // 20)
         steps = min(steps + more, last)

@@ -13,7 +13,7 @@ from whl_dask.solver.kernels.registers import (
     store_rows,
     zero_band,
 )
-from whl_dask.solver.kernels.simd import LANES, kernel, load, prefetch
+from whl_dask.solver.kernels.simd import LANES, lean_kernel, load, prefetch
 from whl_dask.solver.kernels.tiles import Indices, Singles
 
 _AHEAD = 1024  # numbers of the factor that a solve fetches before it needs them
@@ -39,8 +39,13 @@ class Factor(NamedTuple):
     values: Singles
     strips: Indices
 
+    @property
+    def size(self) -> int:
+        """The number of rows that a block must have."""
+        return (len(self.starts) - 1) * BAND
 
-@kernel
+
+@lean_kernel
 def forward(factor: Factor, block: Singles) -> None:
     """block ← L⁻¹ block."""
     starts, rows, values, strips = factor
@@ -52,7 +57,7 @@ def forward(factor: Factor, block: Singles) -> None:
             add_row_times(block, rows[np.uint64(entry)] * LANES, values, entry * BAND, band)
 
 
-@kernel
+@lean_kernel
 def backward(factor: Factor, block: Singles) -> None:
     """block ← L⁻ᵀ block."""
     starts, rows, values, strips = factor
@@ -65,18 +70,17 @@ def backward(factor: Factor, block: Singles) -> None:
         store_rows(block, strip * BAND * LANES, band)
 
 
-@kernel
 def reach(factor: Factor, nodes: Indices) -> Indices:
     """The strips that a forward solve from ``nodes`` can touch, ascending."""
-    starts, rows, _, _ = factor
-    touched = np.zeros(len(starts) - 1, dtype=np.bool_)
-    for node in nodes:
-        touched[node // BAND] = True
-    strips, count = np.empty(len(touched), dtype=np.int32), 0
+    touched = np.zeros(len(factor.starts) - 1, dtype=np.bool_)
+    touched[nodes // BAND] = True
+    _spread(factor.starts, factor.rows, touched)
+    return np.flatnonzero(touched).astype(np.int32)
+
+
+@lean_kernel
+def _spread(starts: NDArray[np.int64], rows: Indices, touched: NDArray[np.bool_]) -> None:
     for strip in range(len(touched)):
         if touched[strip]:
-            strips[count] = strip
-            count += 1
             for entry in range(starts[strip] + BAND, starts[strip + 1]):
                 touched[np.uint64(rows[np.uint64(entry)]) // np.uint64(BAND)] = True
-    return strips[:count]

@@ -1,22 +1,22 @@
-"""What the two solvers cost, counted in products of a row of 16 numbers with a 16 × 16 tile.
+"""What the two solvers cost, in microseconds of the processor on which they were profiled.
 
-The constants are fitted to profiles on networks of tubes. They only choose between two methods
-that both meet the tolerance, and counting rather than timing makes that choice reproducible.
+The constants only choose between two methods that both meet the tolerance, and counting rather
+than timing makes that choice reproducible.
 """
 
 
 def whole_cost(nodes: int, count: int) -> float:
     """One problem with every node as an unknown: the factor, the steps, reorthogonalisation."""
-    steps = 7 + count / 7
-    return nodes * (130 + 13 * steps + 0.65 * steps**2)
+    steps = 4 + count / 6
+    return 30 * count + nodes * (0.8 + 0.09 * steps + 0.0025 * steps**2)
 
 
 def zone_cost(near_nodes: int, count: int, tiles: int) -> float:
     """One problem on a zone, with 16 · tiles far modes."""
-    border = near_nodes * (12 * tiles + tiles**2 / 3)
-    return whole_cost(near_nodes, count) + border + 32 * tiles**3 + 2e6
+    border = near_nodes * (0.5 + 0.15 * tiles)
+    return 0.7 * whole_cost(near_nodes, count) + border + 6000 + 40 * tiles**2 + tiles**3
 
 
 def field_cost(nodes: int, tiles: int) -> float:
     """Computing and compressing 16 · tiles far modes."""
-    return 22.0 * nodes * tiles**2
+    return nodes * (5 + 0.6 * tiles)

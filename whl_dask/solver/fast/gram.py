@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from whl_dask.solver.fast.farfield import LowRank
+from whl_dask.solver.fast.farfield import RANKS, LowRank
+from whl_dask.solver.fast.zone import Flags, Zone
 from whl_dask.solver.kernels.cpu import BAND
 from whl_dask.solver.kernels.registers import (
     add_outer,
@@ -11,80 +12,124 @@ from whl_dask.solver.kernels.registers import (
     store_rows,
     zero_band,
 )
-from whl_dask.solver.kernels.simd import LANES, kernel, load, prefetch, splat, store
+from whl_dask.solver.kernels.simd import LANES, lean_kernel, load, prefetch, splat, store
 from whl_dask.solver.kernels.tiles import Indices, Singles, Workspace, add_inner
 
-_BATCH = 128  # rows that are gathered for one product
+_BATCH = 384  # rows that are gathered for one product
 
 
 def weighted_gram(
     out: Singles,
     matrix: LowRank,
     starts: Indices,
-    patches: Indices,
-    ranks: Indices,
+    ends: Indices,
+    probe: Singles,
+    zone: Zone,
     weights: Singles,
     last: Singles,
     work: Workspace,
 ) -> None:
-    """Add the upper tiles of Xᵀ diag(weights) X to ``out``, X being ``matrix`` on ``patches``.
+    """Add the upper tiles of Xᵀ W [X, V] to ``out``, X being ``matrix`` on the zone's patches.
 
-    Each patch keeps as many of its shapes as ``ranks`` says. ``last``, of shape
-    (len(patches), 16, 16), stands in for the last tile of their loadings.
+    Parameters
+    ----------
+    starts
+        Patch p owns the rows from ``starts[p]`` up to ``starts[p + 1]``.
+    ends, probe
+        V is ``probe``, or its differences along the edges if their ``ends`` are given.
+    weights
+        W on the zone's rows. On the near patches W is −1, whatever this holds.
+    last
+        Stands in for the last tile of the zone's loadings, shape (patches, 16, 16).
     """
-    left, right = work.empty("gram rows", 2, len(out), _BATCH, LANES)
-    small = work.empty("gram tile", LANES * LANES)
-    _accumulate(out, matrix, starts, patches, ranks, weights, last, left, right, small)
+    patches, near, ranks, loadings = zone.patches, zone.near, zone.ranks, matrix.loadings
+    tiles, small = len(loadings), work.empty("small", len(patches), 1 + len(probe), LANES, LANES)
+    rows = work.empty("weighted", int((starts[patches + 1] - starts[patches]).max()), LANES)
+    _weigh(matrix.shapes, starts, patches, near, ranks, weights, probe, ends, rows, small)
+    probed = matrix.probed.reshape(len(probe), -1, LANES, LANES).swapaxes(0, 1)
+    small[near, 0], small[near, 1:] = -np.eye(LANES), -probed[patches[near]]
+    for rank in RANKS[:-1]:
+        small[ranks == rank, 0, :, rank:] = 0
+    filled, first = np.cumsum(ranks), 0
+    while first < len(patches):
+        before = filled[first] - ranks[first]
+        stop = int(filled.searchsorted(before + _BATCH, "right"))
+        left = work.empty("gram left", tiles, filled[stop - 1] - before, LANES)
+        right = work.empty("gram right", tiles + len(probe), *left.shape[1:])
+        some = slice(first, stop)
+        _gather(loadings, patches[some], ranks[some], last[some], small[some], left, right)
+        add_inner(out, left, right, True)
+        first = stop
 
 
-@kernel
-def _accumulate(
-    out: Singles,
-    matrix: LowRank,
+@lean_kernel
+def _weigh(
+    shapes: Singles,
     starts: Indices,
     patches: Indices,
+    near: Flags,
     ranks: Indices,
     weights: Singles,
-    last: Singles,
-    left: Singles,
-    right: Singles,
+    probe: Singles,
+    ends: Indices,
+    rows: Singles,
     small: Singles,
 ) -> None:
-    shapes, loadings = matrix
-    tiles, filled, seen = len(out), 0, 0
-    for index, patch in enumerate(patches):
-        rank, first = ranks[index], starts[patch]
-        for top in range(0, rank, BAND):
-            band = zero_band()
-            for row in range(first, starts[patch + 1]):
-                prefetch(shapes, (row + 32) * LANES)
-                weighted = splat(weights[np.uint64(seen + row - first)]) * load(shapes, row * LANES)
-                band = add_outer(band, shapes, row * LANES + top, weighted)
-            store_rows(small, top * LANES, band)
-        seen += starts[patch + 1] - first
-        for i in range(rank):
-            for j in range(rank, LANES):
-                small[i * LANES + j] = 0
-
-        for column in range(tiles):
-            source = (patch * tiles + column) * LANES * LANES
-            is_last = column == tiles - 1
-            tile = (
-                load_tile(last, index * LANES * LANES) if is_last else load_tile(loadings, source)
-            )
-            for k in range(rank):
-                prefetch(loadings, source + (2 * LANES + k) * LANES)
-                target = (column * _BATCH + filled + k) * LANES
-                if is_last:
-                    store(left, target, load(last, (index * LANES + k) * LANES))
+    """small[p] = Sᵀ W S and Sᵀ W V, for each far patch's shapes S, as far as its rank."""
+    seen, sides = 0, small.shape[1]
+    for index in range(len(patches)):
+        first = starts[patches[index]]
+        count = starts[patches[index] + 1] - first
+        for side in range(0 if near[index] else sides):
+            base = (side - 1) * probe.shape[1]
+            for row in range(count):
+                own = np.uint64(first + row)
+                if not side:
+                    prefetch(shapes, (first + row + 32) * LANES)
+                    vector = load(shapes, (first + row) * LANES)
+                elif len(ends):
+                    vector = load(probe, (base + ends[own, 0]) * LANES)
+                    vector = vector - load(probe, (base + ends[own, 1]) * LANES)
                 else:
-                    store(left, target, load(loadings, source + k * LANES))
-                store(right, target, row_times(small, k * LANES, tile))
-        filled += rank
-        if index + 1 == len(patches) or filled + ranks[index + 1] > _BATCH:
-            for column in range(tiles):
-                for row in range(column * _BATCH + filled, (column + 1) * _BATCH):
-                    store(left, row * LANES, splat(0.0))
-                    store(right, row * LANES, splat(0.0))
-            add_inner(out, left, right, True)
-            filled = 0
+                    vector = load(probe, (base + first + row) * LANES)
+                store(rows, row * LANES, splat(weights[np.uint64(seen + row)]) * vector)
+            for top in range(0, ranks[index], BAND):
+                band = zero_band()
+                for row in range(count):
+                    vector = load(rows, row * LANES)
+                    band = add_outer(band, shapes, (first + row) * LANES + top, vector)
+                store_rows(small, ((index * sides + side) * LANES + top) * LANES, band)
+        seen += count
+
+
+@lean_kernel
+def _gather(
+    loadings: Singles,
+    patches: Indices,
+    ranks: Indices,
+    last: Singles,
+    small: Singles,
+    left: Singles,
+    right: Singles,
+) -> None:
+    """Stack the patches' loadings in ``left``, and their products with ``small`` in ``right``."""
+    tiles, rows = len(left), left.shape[1]
+    for column in range(len(right)):
+        target = column * rows * LANES
+        for index in range(len(patches)):
+            own = index * small.shape[1] * LANES * LANES
+            if column >= tiles:
+                own += (1 + column - tiles) * LANES * LANES
+                for k in range(ranks[index]):
+                    store(right, target + k * LANES, load(small, own + k * LANES))
+            else:
+                source, place = last, index * LANES * LANES
+                if column < tiles - 1:
+                    source = loadings
+                    place = (column * loadings.shape[1] + patches[index] * LANES) * LANES
+                tile = load_tile(source, place)
+                for k in range(ranks[index]):
+                    prefetch(source, place + (loadings.shape[1] + k) * LANES)
+                    store(left, target + k * LANES, load(source, place + k * LANES))
+                    store(right, target + k * LANES, row_times(small, own + k * LANES, tile))
+            target += ranks[index] * LANES

@@ -99,10 +99,10 @@ def store_rows(builder: Any, data: Any, offset: Any, matrix: Any) -> None:
 
 @primitive(types.void)
 def add_rows(builder: Any, data: Any, offset: Any, matrix: Any) -> None:
-    """Add a tile or a band to consecutive vectors of a float32 or a float64 array."""
+    """Add a tile or a band to consecutive vectors."""
     for row in range(matrix.type.count):
         address = emit_address(builder, data, offset, row)
-        vector = builder.fpext(_row(builder, matrix, row), address.type.pointee)
+        vector = _row(builder, matrix, row)
         builder.store(builder.fadd(builder.load(address, align=4), vector), address, align=4)
 
 

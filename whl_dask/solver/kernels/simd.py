@@ -15,7 +15,7 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from whl_dask.solver.kernels.caching import KernelCache
 
@@ -24,14 +24,25 @@ LANES = 16
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 VECTOR = ir.VectorType(_FLOAT, LANES)
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: bool) -> _Function:
     """Compile a function that releases the GIL, and cache it on disk if there is somewhere to."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS, **options)(function)
     with suppress(RuntimeError):
         compiled._cache = KernelCache(function)
     return cast(_Function, compiled)
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """A kernel that makes no arrays. Without reference counts it compiles much sooner."""
+    return kernel(function, _nrt=False, no_rewrites=True)
+
+
+def subroutine(function: _Function) -> _Function:
+    """A lean kernel that only other kernels can call."""
+    return cast(_Function, register_jitable(**_OPTIONS, _nrt=False, no_rewrites=True)(function))
 
 
 class Register(types.Type):  # type: ignore[misc]
@@ -187,9 +198,9 @@ def _exchange_control(builder: Any, keep: Any, add: Any) -> Any:
     return old
 
 
-@kernel
+@lean_kernel
 def _set_control(keep: int, add: int) -> int:
-    return int(_exchange_control(keep, add))
+    return _exchange_control(keep, add)  # type: ignore[no-any-return]
 
 
 @contextmanager

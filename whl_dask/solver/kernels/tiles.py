@@ -20,13 +20,14 @@ from whl_dask.solver.kernels.registers import (
     row_times,
     zero_band,
 )
-from whl_dask.solver.kernels.simd import LANES, kernel, load, prefetch, splat, store
+from whl_dask.solver.kernels.simd import LANES, lean_kernel, load, prefetch, splat, store
 
 Singles = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Indices = NDArray[np.int32]
 
 _CHUNK = 96  # rows at a time: they stay in cache, and float32 sums stay short
+_SUM = 64 * _CHUNK  # rows whose products are summed in float32
 
 
 def tiles_for(count: int) -> int:
@@ -75,27 +76,34 @@ def to_tiles(matrix: NDArray[Any], out: Singles | None = None) -> Singles:
 
 def from_tiles(tiles: NDArray[Any]) -> NDArray[Any]:
     """The ordinary matrix that ``tiles`` holds."""
-    return tiles.swapaxes(0, 1).reshape(tiles.shape[1], -1)
+    return tiles.swapaxes(0, 1).reshape(tiles.shape[1], len(tiles) * LANES)
 
 
-@kernel
-def add_inner(out: NDArray[Any], left: Singles, right: Singles, symmetric: bool) -> None:
+def add_inner(out: Singles, left: Singles, right: Singles, symmetric: bool) -> None:
     """out += leftᵀ · right. If ``symmetric``, only the tiles on and above the diagonal."""
+    _add_inner(out, left, right, symmetric, 0, left.shape[1])
+
+
+@lean_kernel
+def _add_inner(
+    out: Singles, left: Singles, right: Singles, symmetric: bool, first: int, last: int
+) -> None:
     rows = left.shape[1]
-    for start in range(0, rows, _CHUNK):
+    for start in range(first, last, _CHUNK):
+        stop = last if last < start + _CHUNK else start + _CHUNK
         for i in range(len(left)):
             ahead = (i + 1) * rows if i + 1 < len(left) else _CHUNK
             for j in range(i if symmetric else 0, len(right)):
                 for top in range(0, LANES, BAND):
                     band = zero_band()
-                    for row in range(start, min(start + _CHUNK, rows)):
+                    for row in range(start, stop):
                         prefetch(left, (ahead + row) * LANES)
                         vector = load(right, (j * rows + row) * LANES)
                         band = add_outer(band, left, (i * rows + row) * LANES + top, vector)
                     add_rows(out, (j * out.shape[1] + i * LANES + top) * LANES, band)
 
 
-@kernel
+@lean_kernel
 def add_product(out: Singles, left: Singles, right: Singles) -> None:
     """out += left · right."""
     rows = left.shape[1]
@@ -117,32 +125,40 @@ def add_triangular_product(out: Singles, left: Singles, upper: Singles) -> None:
         add_product(out[tile : tile + 4], left[: tile + 4], upper[tile : tile + 4])
 
 
-@kernel
-def transform(block: Singles, small: Singles) -> None:
-    """block ← block · small, for one tall block and a 16 × 16 matrix."""
-    tile = load_tile(small, 0)
-    for place in range(0, block.size, LANES):
-        store(block, place, row_times(block, place, tile))
+@lean_kernel
+def transform(block: Singles, first: int, last: int, small: Singles, top: int) -> None:
+    """Multiply rows ``first`` to ``last`` of a block by the 16 rows of ``small`` from ``top``."""
+    tile = load_tile(small, top * LANES)
+    for row in range(first, last):
+        store(block, row * LANES, row_times(block, row * LANES, tile))
 
 
-@kernel
-def scale_rows(out: Singles, block: Singles, factors: Singles) -> None:
-    """out[i] = factors[i] · block[i], for as many rows as there are factors."""
-    for row in range(len(factors)):
-        store(out, row * LANES, splat(factors[row]) * load(block, row * LANES))
+@lean_kernel
+def gather_rows(out: Singles, block: Singles, rows: Indices, factors: Singles) -> None:
+    """out[i] = factors[i] · block[rows[i]], for as many i as there are factors."""
+    for i in range(len(factors)):
+        store(out, i * LANES, splat(factors[i]) * load(block, rows[i] * LANES))
 
 
-def inner(left: Singles, right: Singles) -> Doubles:
-    """leftᵀ · right as tiles, summed in float64."""
-    out = np.zeros((len(right), len(left) * LANES, LANES))
-    add_inner(out, left, right, False)
-    return out
+@lean_kernel
+def scatter_rows(out: Singles, block: Singles, rows: Indices, factors: Singles) -> None:
+    """out[rows[i]] += factors[i] · block[i], for as many i as there are factors."""
+    for i in range(len(factors)):
+        place = rows[i] * LANES
+        store(out, place, load(out, place) + splat(factors[i]) * load(block, i * LANES))
 
 
-@kernel
-def mirror(square: Singles) -> None:
-    """Make a square matrix symmetric by copying its upper triangle."""
-    for column in range(square.shape[1]):
-        for row in range(column):
-            entry = square[column >> 4, row, column & 15]
-            square[row >> 4, column, row & 15] = entry
+def diagonal(tiles: int) -> tuple[NDArray[np.intp], ...]:
+    """The index of the diagonal of a square matrix in tiles."""
+    index = np.arange(tiles * LANES)
+    return index // LANES, index, index % LANES
+
+
+def inner(left: Singles, right: Singles, symmetric: bool = False) -> Doubles:
+    """leftᵀ · right as tiles, with long sums in float64."""
+    rows, total = left.shape[1], None
+    for first in range(0, max(rows, 1), _SUM):
+        part = np.zeros((len(right), len(left) * LANES, LANES), np.float32)
+        _add_inner(part, left, right, symmetric, first, min(first + _SUM, rows))
+        total = part.astype(float) if total is None else total + part
+    return total  # type: ignore[return-value]
