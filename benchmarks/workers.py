@@ -1,42 +1,51 @@
-"""One protein on two Dask workers, against two independent processes that each solve all of it."""
+"""A build of the paper's proteins, and how much of its wall time the workers spend solving.
+
+The store that it leaves serves `whl-dask cv`.
+"""
 
 import argparse
-import multiprocessing
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections import Counter
 
-from common import positions_of, processor, structure_path, warm_up
+import distributed
+from common import benchmark_ids, data, print_header, print_row, processor, structure_path
+from dask.utils import key_split
 
 import whl_dask
-from whl_dask.features.whl.spectra import prepare, solve
-from whl_dask.jobs.cluster import one_blas_thread
 
-
-def alone(protein):
-    with one_blas_thread:
-        warm_up()
-        positions, start = positions_of(protein), time.perf_counter()
-        solve(prepare(positions, whl_dask.Parameters()), range(len(positions)))
-        return time.perf_counter() - start
+SOLVING = ("prepare", "block")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("protein", nargs="?", default="1GCO")
-    protein = parser.parse_args().protein
-    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
-        apart = list(pool.map(alone, [protein] * 2))
-    with tempfile.TemporaryDirectory() as folder, whl_dask.connect(workers=2) as client:
-        # As in the baseline, loading the kernels is not timed.
-        whl_dask.build([structure_path("1U9C")], f"{folder}/warm-up", client=client)
-        start = time.perf_counter()
-        whl_dask.build([structure_path(protein)], f"{folder}/store", client=client)
-        together = time.perf_counter() - start
-    share = 1 / together / sum(1 / seconds for seconds in apart)
-    print(processor())
-    print(f"Two processes, each all of {protein}: {apart[0]:.1f} s and {apart[1]:.1f} s")
-    print(f"One build on two workers: {together:.1f} s, or {share:.0%} of their throughput")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("store", help="a folder that does not exist yet")
+    parser.add_argument("--proteins", type=int, help="only the first so many")
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    paths = [structure_path(protein) for protein in benchmark_ids()[: options.proteins]]
+    tables = [data() / "MDG_bfactor/features/features-blind-prediction"]
+    start = time.perf_counter()
+    with whl_dask.connect(workers=options.workers) as client:
+        with tempfile.TemporaryDirectory() as folder:  # so that compiling is not taken for solving
+            whl_dask.build([structure_path("1TZV")], f"{folder}/store", client=client)
+        ready = time.perf_counter()
+        with distributed.get_task_stream(client) as stream:
+            whl_dask.build(paths, options.store, tables=tables, client=client)
+        wall = time.perf_counter() - ready
+
+    seconds, counts = Counter(), Counter()
+    for task in stream.data:
+        for span in task["startstops"]:
+            name = key_split(task["key"]) if span["action"] == "compute" else span["action"]
+            seconds[name] += (span["stop"] - span["start"]) / options.workers
+            counts[name] += 1
+    print(f"{processor()}. Starting the cluster and warming it up took {ready - start:.0f} s.")
+    print_header("Task", "Count", "Seconds for each worker")
+    for name, own in seconds.most_common():
+        print_row(name, f"{counts[name]:,}", f"{own:.1f}")
+    solving = sum(seconds[name] for name in SOLVING)
+    print(f"\nWall time: {wall:.0f} s. Solving: {solving:.0f} s. Ratio: {wall / solving:.3f}.")
 
 
 if __name__ == "__main__":

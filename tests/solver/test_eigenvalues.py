@@ -33,6 +33,7 @@ def known_spectrum(*shapes):
         pytest.param([(13, 13, 13)], 150, id="a cube, with sixfold eigenvalues"),
         pytest.param([(12000, 1, 2)], 150, id="a thread, from 7e-8 up"),
         pytest.param([(9, 4, 3)] * 40, 100, id="forty copies"),
+        pytest.param([(9, 4, 3)] * 40, 13, id="copies that nearly fill a block"),
         pytest.param([(5 + n, 3, 2) for n in range(50)], 60, id="fifty components"),
         pytest.param([(40, 9, 7)], 1, id="one mode"),
         pytest.param([(3, 2, 2), (1, 1, 1)], 150, id="fewer modes than wanted"),
@@ -76,7 +77,7 @@ def test_a_poor_estimate_costs_no_accuracy(estimate):
     values = lowest(
         diagonal_problem(eigenvalues), 3000, 20, Guess(estimate), 1e-3, Workspace()
     ).values
-    assert_allclose(values, eigenvalues[:20], rtol=1e-3)
+    assert_allclose(values[:20], eigenvalues[:20], rtol=1e-3)
 
 
 def test_an_iteration_that_does_not_converge_raises(monkeypatch):

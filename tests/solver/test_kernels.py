@@ -144,7 +144,7 @@ def test_weighted_products_of_low_rank_patches(random, on_edges):
     loadings, probed = normal(random, 800, 48), (shapes.swapaxes(1, 2) @ met).reshape(800, 32)
     matrix = LowRank(shapes.reshape(-1, 16), to_tiles(loadings), to_tiles(probed), None)
     patches, ranks = np.arange(2, 50, dtype=np.int32), np.tile(np.array([4, 16, 8, 16], "i4"), 12)
-    zone = Zone(patches, patches % 4 == 1, ranks, None, None)
+    zone = Zone(patches, patches % 4 == 1, ranks, None, None, 0.0)
     weights, last = normal(random, 48, 20), normal(random, 48, 16, 16)
     out = np.zeros((5, 48, 16), "f4")
     weighted_gram(out, matrix, starts, ends, probe, zone, weights.ravel(), last, Workspace())

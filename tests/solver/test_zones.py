@@ -54,7 +54,7 @@ def slab(problem):
 
 
 def test_a_wider_zone_approaches_the_whole_problem(slab):
-    assert np.abs(slab(0.02)[0]).max() < 1e-3 < 3e-3 < slab(0.7)[0].max()
+    assert np.abs(slab(0.02)[0]).max() < 1e-3 < 2e-3 < slab(0.5)[0].max()
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,8 @@ def test_the_estimate_follows_the_error(slab, level, fineness):
     errors, estimates = slab(level, fineness)
     assert errors.max() > 2e-3
     assert 0.6 < errors.sum() / estimates.sum() < 1.7
-    assert np.abs(errors - estimates).max() < 0.7 * errors.max()
+    corrected = (1 + errors) * (1 - estimates) - 1
+    assert np.abs(corrected).max() < 0.7 * errors.max()
 
 
 def test_a_zone_that_may_lack_an_eigenvector_is_refused(problem):

@@ -95,7 +95,7 @@ def spectra(
     atoms
         Indices of the atoms to solve, counted from 0. By default, all of them.
     modes, mass, solver, **constants
-        The fields of `Parameters`. The set-up of ``fast`` costs as much as about 15 atoms by
+        The fields of `Parameters`. The set-up of ``fast`` costs as much as about ten atoms by
         ``exact``, so choose ``exact`` for fewer than that.
 
     Returns
@@ -167,5 +167,7 @@ def _bytes(value: Any) -> int:
     if isinstance(value, sparse.csr_array):
         return _bytes((value.data, value.indices, value.indptr))
     if dataclasses.is_dataclass(value):
-        return _bytes(tuple(vars(value).values()))
+        value = vars(value)
+    if isinstance(value, dict):
+        value = tuple(value.values())
     return sum(map(_bytes, value)) if isinstance(value, tuple) else 0

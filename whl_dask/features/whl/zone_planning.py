@@ -21,12 +21,13 @@ from whl_dask.solver.fast.set_up import far_field
 from whl_dask.solver.kernels.tiles import Indices, Workspace, tiles_for
 
 # An atom is accepted with estimated errors up to these, which are then taken off its eigenvalues.
-_LARGEST, _MEDIAN = 6.5e-3, 1e-3
+_LARGEST, _MEDIAN = 7e-3, 1e-3
 _AIM = 0.45  # the share of those limits that zones are planned for, so that few are solved twice
 _POWER = 5.5  # errors fall about as the radius to this power
 _ATTEMPTS = 8
 _PILOTS = 16  # atoms that are solved in the set-up, to find the protein's radius
 _MAX_TILES = 64
+_RESIDUES_PER_TILE = 8  # with fewer, the highest modes are too rough for a patch's 16 shapes
 _MARGIN = 1.25  # a zone must be this much cheaper than the whole manifold, which is more accurate
 
 
@@ -61,10 +62,8 @@ class Shortcut:
             except (NoRoomError, ConvergenceError):
                 radius *= 1.25
                 continue
-            # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
-            median = _MEDIAN * min(0.4 + len(errors) / 100, 1)
-            share = float(np.max([errors.max() / _LARGEST, np.median(errors) / median]))
-            radius *= np.clip(np.nan_to_num(share / _AIM, nan=np.inf) ** (1 / _POWER), 0.8, 1.3)
+            share = _share_of_limits(errors, zone.edge)
+            radius *= np.clip((share / _AIM) ** (1 / _POWER), 0.8, 1.3)
             suitable = suitable or float(radius)
             if share <= 1:
                 return Outcome(values, suitable)
@@ -78,40 +77,53 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
     # The modes of a larger protein resolve less around an atom, so it needs more and wider zones.
     tiles = tiles_for(round(max(1.12 * count + min(5.3 * residues**0.43, 310), 1.45 * count)))
     level = 0.2 * min(250 / residues, 1) ** 0.6 * min(4000 / residues, 1) ** 1.5
-    radii = [math.sqrt(-math.log(level))] * 2
+    radii = [math.sqrt(-math.log(level))] * 2  # this first guess counts as two pilots
 
     atoms = np.unique((np.arange(_PILOTS) + 0.5) * residues // _PILOTS).astype(int).tolist()
     strengths = (model.strength(atom, level) for atom in atoms)
     costs = [_relative_cost(model, np.flatnonzero(f >= level * f.max()), tiles) for f in strengths]
     saving = residues * np.mean([max(1 - cost, 0) for cost in costs])
-    if tiles > _MAX_TILES or saving <= field_cost(nodes, tiles) / whole_cost(nodes, count):
+    if tiles > min(_MAX_TILES, residues / _RESIDUES_PER_TILE):
+        return None
+    if saving <= field_cost(nodes, tiles) / whole_cost(nodes, count):
         return None
     try:
         shortcut, work = Shortcut(far_field(model.whole, tiles), radii[0], {}), Workspace()
     except ConvergenceError:
         return None
 
+    zoned = []
     for atom in atoms:
         shortcut.pilots[atom], radius = shortcut.solve(model, atom, work)
         if radius is not None:
+            zoned.append(atom)
             radii.append(radius)
             shortcut = replace(shortcut, radius=float(np.exp(np.log(radii).mean())))
-    is_useful = len(radii) - 2 >= len(atoms) / 3
-    return shortcut if is_useful and _is_trusted(model, shortcut, work) else None
+    is_useful = len(zoned) >= len(atoms) / 3
+    return shortcut if is_useful and _is_trusted(model, shortcut, zoned, work) else None
 
 
-def _is_trusted(model: PatchModel, shortcut: Shortcut, work: Workspace) -> bool:
+def _share_of_limits(errors: Floats, edge: float) -> float:
+    """Above 1 where the estimated errors are too large, in a zone that ends at f = ``edge``."""
+    # The estimate takes one weight for the far patches, whose weights range from 1 to exp(edge).
+    largest = _LARGEST * math.exp(-edge / 2)
+    # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
+    median = _MEDIAN * min(0.4 + len(errors) / 100, 1)
+    return float(max(errors.max() / largest, np.median(errors) / median))
+
+
+def _is_trusted(model: PatchModel, shortcut: Shortcut, zoned: list[int], work: Workspace) -> bool:
     """Whether the errors that the estimate cannot see are small.
 
     They come from the far field's low rank, and are known to be small with the default constants.
-    With any others, the pilots must agree with `exact` to half of what is promised.
+    With any others, some ``zoned`` pilots must agree with `exact` to half of what is promised.
     """
     own, usual = model.parameters, Parameters()
     if own.modes <= usual.modes and replace(own, modes=usual.modes, mass=usual.mass) == usual:
         return True
-    for atom, values in list(shortcut.pilots.items())[::3]:
-        errors = np.abs(values / model.exact(atom, work) - 1)
-        if errors.max() > 5e-3 or np.median(errors) > 5e-4:
+    for atom in zoned[:: max(len(zoned) // 5, 1)]:
+        errors = np.abs(shortcut.pilots[atom] / model.exact(atom, work) - 1)
+        if not (errors.max() <= 5e-3 and np.median(errors) <= 5e-4):
             return False
     return True
 

@@ -115,6 +115,8 @@ class Lanczos:
             values, vectors = linalg.eigh(below[:size], driver="evd")
             values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
             images = np.concatenate([below[size:], from_tiles(seen).T]) @ vectors
+        if not np.isfinite(images).all():
+            raise ConvergenceError("the eigenvalue iteration overflowed")
         residuals, defects = np.split(images, [self._width * LANES])
         values = np.maximum(values, 1e-7 * values[0])
         defects[-LANES:] /= np.sqrt(values)
@@ -181,7 +183,9 @@ class Lanczos:
             triangle, failed = lapack.dpotrf(gram + floor * np.eye(LANES))
         if failed:
             raise ConvergenceError("the eigenvalue iteration overflowed")
-        transform(block, 0, block.shape[1], lapack.dtrtri(triangle)[0].astype("f4", order="C"), 0)
+        transform(
+            block[0], 0, block.shape[1], lapack.dtrtri(triangle)[0].astype("f4", order="C"), 0
+        )
         return triangle, min(triangle.diagonal().tolist())
 
     def _orthonormalise(self, tile: int) -> Doubles:

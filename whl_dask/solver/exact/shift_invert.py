@@ -52,7 +52,7 @@ def lowest(
     work: Workspace,
     zeros: int = 0,
 ) -> Spectrum:
-    """The lowest ``count`` non-zero eigenvalues, ascending, to a relative ``tolerance``.
+    """The lowest ``count`` non-zero eigenvalues to a relative ``tolerance``, and a few more.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def lowest(
     zeros
         The dimension of the rest of the kernel, under 16.
     """
-    limit, shift, width = math.sqrt(tolerance / 16), _SHIFT * guess.value, 1
+    limit, shift, width = math.sqrt(tolerance / 24), _SHIFT * guess.value, 1
     for _ in range(_RESTARTS):
         steps = (2.77 - 0.73 * guess.ratio) * (zeros + count) / LANES + 5 * width - 2.4
         steps = max(round(steps + math.log(0.022 / limit, _DECAY)), 4)
@@ -89,10 +89,9 @@ def lowest(
         elif residual > limit or may_lack_copies(values, block, _CLUSTER):
             if last == room and residual > limit:
                 raise NoRoomError
-            if block <= count:
-                width *= 2
-            else:
+            if block > count and residual > limit:
                 break
+            width *= 2
         else:
             blurred = int((values < 4 * _ROUNDING * shift / tolerance).sum())
             if blurred == count:
@@ -102,8 +101,8 @@ def lowest(
                 again = lowest(invert, size, blurred, guess, tolerance, work, zeros)
                 values[:blurred] = again.values[:blurred]
                 found.defects[:, :blurred] = again.defects[:, :blurred]
-            values.sort()
-            return found
+            order = np.argsort(found.values, kind="stable")
+            return Spectrum(found.values[order], found.defects[:, order])
     raise ConvergenceError(
         f"the lowest {count} eigenvalues did not converge: the largest relative residual is "
         f"{residual:.1e}, and {limit:.1e} is needed"

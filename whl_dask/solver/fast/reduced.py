@@ -54,4 +54,4 @@ def zone_eigenvalues(
     # The probe measures the response to a static load, and that at an eigenvalue is larger.
     defects /= np.sqrt(1 - _RESONANCE * np.minimum(local, 1))
     corrected = np.linalg.eigvalsh(np.diag(values) - defects.T @ defects)[:count]
-    return corrected, np.abs(1 - corrected / values[:count])
+    return corrected.astype(float), np.abs(1 - corrected / values[:count])

@@ -29,7 +29,8 @@ class Shapes(NamedTuple):
         Patch p owns the entries of ``values`` and ``rows`` from ``starts[p]`` to ``starts[p + 1]``.
     places
         Its shapes' amounts are the rows from ``places[p]`` to ``places[p + 1]`` of a block. A
-        block of amounts must have 16 rows from the last patch's place on.
+        block of amounts must have 16 rows from the last patch's place on, because a product
+        may touch 16 rows for each patch in turn.
     values
         Shape (entries, 16). Spare columns are zero.
     rows

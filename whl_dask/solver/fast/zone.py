@@ -19,7 +19,7 @@ _BIAS = 1.5e-3  # a far patch's strength times the share of the energy that its 
 _OMITTED = 0.03  # the share of the highest modes' energy that stays behind in the near patches
 # A far patch's own modes are among the shared ones while its local eigenvalue, λ · slowness, is
 # below the highest shared eigenvalue. A zone is planned for this share of that.
-_HEADROOM = 0.55
+_HEADROOM = 0.5
 
 
 class Zone(NamedTuple):
@@ -35,6 +35,8 @@ class Zone(NamedTuple):
         About the mass over the conductance on each.
     top
         The largest wanted eigenvalue.
+    edge
+        The greatest strength, |log weight|, of a far patch.
     """
 
     patches: Indices
@@ -42,6 +44,7 @@ class Zone(NamedTuple):
     ranks: Indices
     slowness: Doubles
     top: Guess
+    edge: float
 
 
 def choose_zone(
@@ -68,7 +71,8 @@ def choose_zone(
     grades = (strength[patches] * omitted > _BIAS).sum(axis=0)
     grades[touched[patches]] = (field.omitted[:, -1] > _OMITTED).sum()
     ranks = np.array(RANKS, dtype=np.int32)[grades]
-    return Zone(patches, near[patches], ranks, slowness[patches], top)
+    edge = float(strength[~near].max(initial=0))
+    return Zone(patches, near[patches], ranks, slowness[patches], top, edge)
 
 
 class Interface(NamedTuple):
