@@ -20,7 +20,7 @@ from common import positions_of, print_header, print_row, processor, sample_atom
 
 from whl_dask.features.whl.spectra import atom_blocks
 
-PROTEINS = ["1U9C", "1IDP", "3SZH", "1GCO", "1F8R", "1QKI"]
+PROTEINS = ["1U9C", "2Y7L", "1IDP", "3SZH", "1GCO", "1QKI"]
 HERE = Path(__file__).resolve().parent
 
 

@@ -44,8 +44,8 @@ def band_ritz(
     state = aligned((3, len(wanted)))
     _bisect(diagonal, beside, wanted, bound, state)
     vectors = aligned((tiles_for(count), size, LANES))
-    np.random.default_rng(0).random(dtype=np.float32, out=vectors)
-    vectors -= 0.5
+    # Copies of an eigenvalue are neighbours, so different lanes are enough to tell them apart.
+    vectors[:] = np.random.default_rng(0).random((size, LANES), dtype=np.float32) - 0.5
     _inverse_iteration(diagonal, beside, state[0], vectors, aligned((size, LANES)))
     vectors /= np.sqrt(np.einsum("tkl,tkl->tl", vectors, vectors))[:, None]
     images = scale * from_tiles(inner(np.ascontiguousarray(tails[:, :size]), vectors))[:, :count]

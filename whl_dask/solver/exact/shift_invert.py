@@ -65,7 +65,7 @@ def lowest(
     """
     limit, shift, width = math.sqrt(tolerance / 24), _SHIFT * guess.value, 1
     for _ in range(_RESTARTS):
-        steps = (2.77 - 0.73 * guess.ratio) * (zeros + count) / LANES + 5 * width - 2.4
+        steps = (2.85 - 0.85 * guess.ratio) * (zeros + count) / LANES + 5 * width - 2.6
         steps = max(round(steps + math.log(0.022 / limit, _DECAY)), 4)
         room = size // LANES - width - 1
         if steps > room:
