@@ -22,7 +22,7 @@ from whl_dask.solver.kernels.tiles import Indices, Workspace, tiles_for
 
 # An atom is accepted with estimated errors up to these, which are then taken off its eigenvalues.
 _LARGEST, _MEDIAN = 7e-3, 1e-3
-_AIM = 0.45  # the share of those limits that zones are planned for, so that few are solved twice
+_AIM = 0.5  # the share of those limits that zones are planned for, so that few are solved twice
 _POWER = 5.5  # errors fall about as the radius to this power
 _ATTEMPTS = 8
 _PILOTS = 16  # atoms that are solved in the set-up, to find the protein's radius
@@ -75,7 +75,11 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
     """A far field and a radius that suits the pilots, or None if no far field would pay."""
     residues, count, nodes = len(model.positions), model.parameters.modes, model.whole.graph.size
     # The modes of a larger protein resolve less around an atom, so it needs more and wider zones.
-    tiles = tiles_for(round(max(1.12 * count + min(5.3 * residues**0.43, 310), 1.45 * count)))
+    fewest = tiles_for(round(1.45 * count))
+    tiles = max(tiles_for(round(1.3 * count + min(5 * residues**0.43, 270))), fewest)
+    tiles = min(tiles, residues // _RESIDUES_PER_TILE, _MAX_TILES)
+    if tiles < fewest:
+        return None
     level = 0.2 * min(250 / residues, 1) ** 0.6 * min(4000 / residues, 1) ** 1.5
     radii = [math.sqrt(-math.log(level))] * 2  # this first guess counts as two pilots
 
@@ -83,8 +87,6 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
     strengths = (model.strength(atom, level) for atom in atoms)
     costs = [_relative_cost(model, np.flatnonzero(f >= level * f.max()), tiles) for f in strengths]
     saving = residues * np.mean([max(1 - cost, 0) for cost in costs])
-    if tiles > min(_MAX_TILES, residues / _RESIDUES_PER_TILE):
-        return None
     if saving <= field_cost(nodes, tiles) / whole_cost(nodes, count):
         return None
     try:
@@ -98,7 +100,8 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
         if radius is not None:
             zoned.append(atom)
             radii.append(radius)
-            shortcut = replace(shortcut, radius=float(np.exp(np.log(radii).mean())))
+            mean = np.mean(np.power(radii, _POWER)) ** (1 / _POWER)  # aims the mean of the errors
+            shortcut = replace(shortcut, radius=float(mean))
     is_useful = len(zoned) >= len(atoms) / 3
     return shortcut if is_useful and _is_trusted(model, shortcut, zoned, work) else None
 

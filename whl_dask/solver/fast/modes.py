@@ -23,7 +23,9 @@ from whl_dask.solver.kernels.tiles import (
     to_tiles,
 )
 
-_STEPS = 1.7  # for each tile of modes; the highest modes need not converge
+# Steps for each tile of modes, of which the highest need not converge. More give slightly better
+# modes, but in a very large graph the basis sets the peak of memory.
+_STEPS, _FEWER_STEPS, _LARGE = 2.3, 1.7, 8000
 _CLUSTER = 8e-3  # Ritz values within this relative distance may be copies of each other
 
 
@@ -47,8 +49,9 @@ def lowest_modes(graph: Graph, factor: Factor, shift: float, shapes: Shapes, til
     component = graph.patch_component
     known[component // LANES, np.arange(graph.patches), 0, component % LANES] = graph.constants
     operator = Operator(apply, known.reshape(len(known), -1, LANES))
+    rate = _STEPS if graph.patches < _LARGE else _FEWER_STEPS
     for width in (1, 2, 4, 8):
-        steps = round(_STEPS * tiles) + 3 * width
+        steps = round(rate * tiles) + 3 * width
         if 2 * (steps + width + len(known)) > graph.patches:
             break
         lanczos = Lanczos(operator, width, steps, Workspace())
