@@ -15,6 +15,7 @@ from whl_dask.features.whl.spectra import prepare, solve
 from whl_dask.jobs.cluster import one_blas_thread
 
 CONTACT = 4.5  # Å between the nearest Cα atoms of two copies: their manifolds join
+ROUNDS = 3
 
 
 def assembly(positions, copies):
@@ -43,14 +44,26 @@ def main():
     if prepared.shortcut is None:
         sys.exit(f"After {ready - start:.0f} s of set-up, `fast` chose to solve exactly.")
     values = solve(prepared, atoms)
-    solved = time.perf_counter()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    # The two take turns, so that a change in the machine's speed affects both.
+    other, begun = positions_of("1QKI"), time.perf_counter()
+    both = (prepared, atoms), (prepare(other, prepared.parameters), sample_atoms(other, len(atoms)))
+    seconds = np.array(
+        [(ready - start) / len(positions), (time.perf_counter() - begun) / len(other)]
+    )
+    for index in [0, 1] * ROUNDS:
+        begun = time.perf_counter()
+        solve(*both[index])
+        seconds[index] += (time.perf_counter() - begun) / len(atoms) / ROUNDS
+    solved = time.perf_counter()
     exact = solve(replace(prepared, shortcut=None), atoms[: options.checks])
     errors = np.abs(values[: len(exact)] / exact - 1)
     row = {
         "Residues": f"{len(positions):,}",
         "Set-up, s": f"{ready - start:.0f}",
-        "An atom, ms": f"{1e3 * (solved - ready) / len(atoms):.0f}",
+        "An atom with its share of that, ms": f"{1e3 * seconds[0]:.0f}",
+        "The same for 1QKI, ms": f"{1e3 * seconds[1]:.0f}",
         "An atom by `exact`, s": f"{(time.perf_counter() - solved) / len(exact):.0f}",
         "Largest error": f"{errors.max():.1e}",
         "Largest median": f"{np.median(errors, axis=1).max():.1e}",

@@ -13,6 +13,7 @@ from whl_dask.solver.exact.full_graph import WholeSolver
 from whl_dask.solver.exact.graph import Weights
 from whl_dask.solver.exact.shift_invert import lowest
 from whl_dask.solver.exact.weyl import Guess
+from whl_dask.solver.fast.farfield import Layout
 from whl_dask.solver.fast.set_up import far_field
 from whl_dask.solver.kernels.tiles import Workspace, from_tiles
 
@@ -130,7 +131,8 @@ def test_spectra_with_gaps_and_clusters(seed):
     assert_allclose(found.values[:100], eigenvalues[:100], rtol=5e-3)
 
 
-@pytest.mark.parametrize("shapes", [[(300, 4, 4), (30, 4, 3)], [(60, 4, 4)] * 20])
-def test_the_far_field_holds_the_lowest_modes(boxes, shapes):
-    field = far_field(WholeSolver.of(boxes(*shapes)[0]), 5)
+@pytest.mark.parametrize("shapes", [[(400, 4, 4), (30, 4, 3)], [(60, 4, 4)] * 20])
+@pytest.mark.parametrize("rank", [8, 16])
+def test_the_far_field_holds_the_lowest_modes(boxes, shapes, rank):
+    field = far_field(WholeSolver.of(boxes(*shapes)[0]), Layout(5, rank, 5))
     assert_allclose(field.eigenvalues[:40], known_spectrum(*shapes)[:40], rtol=1e-3)

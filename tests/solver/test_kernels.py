@@ -21,7 +21,10 @@ from whl_dask.solver.fast.zone import Zone
 from whl_dask.solver.kernels import cpu, tiles
 from whl_dask.solver.kernels.tiles import Workspace, from_tiles, to_tiles
 
-FOLDER, CHOSEN = str(Path(__file__).parent), "products or the_factor or estimate_follows"
+FOLDER, CHOSEN = (
+    str(Path(__file__).parent),
+    "products or the_factor or estimate_follows or local_combinations",
+)
 
 
 def normal(random, *shape):
@@ -141,18 +144,19 @@ def test_weighted_products_of_low_rank_patches(random, on_edges):
     ends = random.integers(1000, size=(1000 * on_edges, 2), dtype=np.int32)
     met = from_tiles(probe[:, ends[:, 0]] - probe[:, ends[:, 1]] if on_edges else probe)
     shapes, met = np.linalg.qr(normal(random, 50, 20, 16))[0], met.reshape(50, 20, 32)
-    loadings, probed = normal(random, 800, 48), (shapes.swapaxes(1, 2) @ met).reshape(800, 32)
-    matrix = LowRank(shapes.reshape(-1, 16), to_tiles(loadings), to_tiles(probed), None)
-    patches, ranks = np.arange(2, 50, dtype=np.int32), np.tile(np.array([4, 16, 8, 16], "i4"), 12)
-    zone = Zone(patches, patches % 4 == 1, ranks, None, None, 0.0)
-    weights, last = normal(random, 48, 20), normal(random, 48, 16, 16)
-    out = np.zeros((5, 48, 16), "f4")
-    weighted_gram(out, matrix, starts, ends, probe, zone, weights.ravel(), last, Workspace())
+    patches, ranks = np.arange(2, 50, dtype=np.int32), np.tile(np.array([4, 16, 8, 4], "i4"), 12)
+    places = np.append(0, ranks.cumsum()).astype(np.int32)
+    own = [shapes[patch, :, :rank] for patch, rank in zip(patches, ranks, strict=True)]
+    basis, met = linalg.block_diag(*own), met[2:].reshape(-1, 32)
+    loadings, padding = normal(random, places[-1], 48), ((0, 16), (0, 0))
+    amounts = (to_tiles(np.pad(part, padding)) for part in (loadings, basis.T @ met))
+    matrix = LowRank(shapes.reshape(-1, 16), *amounts, None)
+    zone = Zone(patches, patches % 3 == 1, places, None, None, 0.0, None)
+    weights, out = normal(random, 48, 20), np.zeros((5, 48, 16), "f4")
+    weighted_gram(out, matrix, starts, ends, probe, zone, weights.ravel(), Workspace())
 
-    weights[zone.near], expected = -1, np.zeros((48, 80))
-    for patch, rank, own, weight in zip(patches, ranks, last, weights, strict=True):
-        rows = shapes[patch, :, :rank] @ np.c_[loadings[16 * patch :][:16, :32], own][:rank]
-        expected += rows.T * weight @ np.c_[rows, met[patch]]
+    weights[zone.near], rows = -1, basis @ loadings
+    expected = rows.T * weights.ravel() @ np.c_[rows, met]
     assert_allclose(np.triu(from_tiles(out)), np.triu(expected), atol=2e-3)
 
 
@@ -173,4 +177,4 @@ def test_kernels_for_other_processors(tmp_path, band):
         [sys.executable, "-c", script], env=os.environ | settings, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "13 passed" in result.stdout
+    assert "14 passed" in result.stdout

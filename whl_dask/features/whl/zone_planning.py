@@ -15,10 +15,11 @@ from whl_dask.features.whl.parameters import Parameters
 from whl_dask.features.whl.patch_model import PatchModel
 from whl_dask.solver.exact.graph import Order
 from whl_dask.solver.exact.shift_invert import NoRoomError
-from whl_dask.solver.fast.cost import field_cost, whole_cost, zone_cost
-from whl_dask.solver.fast.farfield import FarField
+from whl_dask.solver.fast.cost import choose_layout, field_cost, whole_cost, zone_cost
+from whl_dask.solver.fast.farfield import FarField, Layout
 from whl_dask.solver.fast.set_up import far_field
-from whl_dask.solver.kernels.tiles import Indices, Workspace, tiles_for
+from whl_dask.solver.kernels.simd import LANES
+from whl_dask.solver.kernels.tiles import Indices, Workspace
 
 # An atom is accepted with estimated errors up to these, which are then taken off its eigenvalues.
 _LARGEST, _MEDIAN = 7e-3, 1e-3
@@ -26,8 +27,6 @@ _AIM = 0.5  # the share of those limits that zones are planned for, so that few 
 _POWER = 5.5  # errors fall about as the radius to this power
 _ATTEMPTS = 8
 _PILOTS = 16  # atoms that are solved in the set-up, to find the protein's radius
-_MAX_TILES = 64
-_RESIDUES_PER_TILE = 8  # with fewer, the highest modes are too rough for a patch's 16 shapes
 _MARGIN = 1.25  # a zone must be this much cheaper than the whole manifold, which is more accurate
 
 
@@ -55,7 +54,7 @@ class Shortcut:
         radius, suitable = self.radius, None
         for attempt in range(_ATTEMPTS):
             zone = model.zone(atom, math.exp(-(radius**2)), self.field)
-            if _relative_cost(model, zone.patches[zone.near], self.field.tiles) >= 1:
+            if _relative_cost(model, zone.patches[zone.near], self.field.layout) >= 1:
                 break
             try:
                 values, errors = model.zoned(atom, zone, self.field, 1.5**attempt, work)
@@ -74,23 +73,22 @@ class Shortcut:
 def find_shortcut(model: PatchModel) -> Shortcut | None:
     """A far field and a radius that suits the pilots, or None if no far field would pay."""
     residues, count, nodes = len(model.positions), model.parameters.modes, model.whole.graph.size
-    # The modes of a larger protein resolve less around an atom, so it needs more and wider zones.
-    fewest = tiles_for(round(1.45 * count))
-    tiles = max(tiles_for(round(1.3 * count + min(5 * residues**0.43, 270))), fewest)
-    tiles = min(tiles, residues // _RESIDUES_PER_TILE, _MAX_TILES)
-    if tiles < fewest:
+    layout = choose_layout(residues, count)
+    if layout is None:
         return None
-    level = 0.2 * min(250 / residues, 1) ** 0.6 * min(4000 / residues, 1) ** 1.5
+    # The fewer modes there are for each residue, the less they resolve, and the wider a zone is.
+    spread = residues / (LANES * layout.tiles)
+    level = 0.2 / max(spread, 1) ** 0.6 / max(spread / 10, 1) ** 2
     radii = [math.sqrt(-math.log(level))] * 2  # this first guess counts as two pilots
 
     atoms = np.unique((np.arange(_PILOTS) + 0.5) * residues // _PILOTS).astype(int).tolist()
     strengths = (model.strength(atom, level) for atom in atoms)
-    costs = [_relative_cost(model, np.flatnonzero(f >= level * f.max()), tiles) for f in strengths]
+    costs = [_relative_cost(model, np.flatnonzero(f >= level * f.max()), layout) for f in strengths]
     saving = residues * np.mean([max(1 - cost, 0) for cost in costs])
-    if saving <= field_cost(nodes, tiles) / whole_cost(nodes, count):
+    if saving <= field_cost(nodes, layout) / whole_cost(nodes, count):
         return None
     try:
-        shortcut, work = Shortcut(far_field(model.whole, tiles), radii[0], {}), Workspace()
+        shortcut, work = Shortcut(far_field(model.whole, layout), radii[0], {}), Workspace()
     except ConvergenceError:
         return None
 
@@ -131,8 +129,8 @@ def _is_trusted(model: PatchModel, shortcut: Shortcut, zoned: list[int], work: W
     return True
 
 
-def _relative_cost(model: PatchModel, near: Indices | Order, tiles: int) -> float:
+def _relative_cost(model: PatchModel, near: Indices | Order, layout: Layout) -> float:
     """Under 1 where a zone with these near patches is to be preferred to the whole manifold."""
     graph, count = model.whole.graph, model.parameters.modes
     nodes = int(np.diff(graph.node_starts)[near].sum())
-    return _MARGIN * zone_cost(nodes, count, tiles) / whole_cost(graph.size, count)
+    return _MARGIN * zone_cost(nodes, count, layout) / whole_cost(graph.size, count)

@@ -24,7 +24,7 @@ from whl_dask.solver.exact.lanczos import Operator
 from whl_dask.solver.exact.triangular import Factor, backward, forward, reach
 from whl_dask.solver.fast.far_problem import FarProblem
 from whl_dask.solver.fast.near_mass import NearMass, random_signs
-from whl_dask.solver.fast.shapes import NO_ROWS, Shapes, expand, project
+from whl_dask.solver.fast.shapes import NO_ROWS, expand, project
 from whl_dask.solver.fast.zone import NearProblem
 from whl_dask.solver.kernels.simd import LANES
 from whl_dask.solver.kernels.tiles import (
@@ -139,9 +139,9 @@ def _condense(
     partial = factor._replace(strips=reach(factor, interface.inside))
     block = work.empty("nodal", size + len(conductance), LANES)  # then the interface's far ends
     beyond = np.arange(size, len(block), dtype=np.int32)
-    ends = Shapes.full(interface.starts, far.shapes, beyond)
-    weighted = ends._replace(values=conductance[:, None] * far.shapes)
-    flows = work.empty("flows", len(columns), *far.trace.shape[1:])
+    ends = far.ends._replace(rows=beyond)
+    weighted = ends._replace(values=conductance[:, None] * ends.values)
+    flows = work.zeros("flows", len(columns), *far.trace.shape[1:])
     for tile in range(len(columns)):
         block.fill(0)
         if tile < tiles:

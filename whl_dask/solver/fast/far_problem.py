@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whl_dask.solver.exact.graph import Graph
+from whl_dask.solver.exact.graph import Graph, members
 from whl_dask.solver.exact.shift_invert import NoRoomError
 from whl_dask.solver.fast.farfield import FarField
 from whl_dask.solver.fast.gram import weighted_gram
+from whl_dask.solver.fast.local_basis import local_basis
+from whl_dask.solver.fast.shapes import NO_ROWS, Shapes
 from whl_dask.solver.fast.zone import NearProblem, Zone
 from whl_dask.solver.kernels.simd import LANES
-from whl_dask.solver.kernels.tiles import Singles, Workspace
+from whl_dask.solver.kernels.tiles import Doubles, Singles, Workspace, diagonal
 
 
 class FarProblem(NamedTuple):
@@ -22,8 +24,8 @@ class FarProblem(NamedTuple):
         The upper tiles of the modes' weighted products with themselves and then with the probe.
     trace
         The modes' loadings on the patches of the interface, as tiles.
-    shapes, probe
-        The shapes and the probe's tiles at the far end of each edge of the interface.
+    ends, probe
+        The shapes, not yet given rows, and the probe's tiles at the interface's far ends.
     eigenvalues
         Each mode's unweighted eigenvalue.
     zeros
@@ -33,9 +35,9 @@ class FarProblem(NamedTuple):
     stiffness: Singles
     mass: Singles
     trace: Singles
-    shapes: Singles
+    ends: Shapes
     probe: Singles
-    eigenvalues: Singles
+    eigenvalues: Doubles
     zeros: int
 
 
@@ -51,35 +53,27 @@ def far_problem(
         raise NoRoomError
     beyond = np.bincount(np.delete(component, patches[zone.near]), minlength=graph.components)
     constants = touched[beyond[touched] > 0]
-    tiles, parts = field.tiles, (field.slopes, field.values)
+    eigenvalues, *parts = local_basis(field, zone, work)
+    tiles, places, (slopes, values) = len(eigenvalues) // LANES, zone.places, parts
     lane, modes = LANES - len(constants), tiles * LANES - len(constants)
-
-    grams = work.empty("grams", 2, *field.values.gram.shape)
-    lasts = work.empty("last tiles", 2, len(patches), LANES, LANES)
-    for gram, last, part in zip(grams, lasts, parts, strict=True):
-        gram[:], last[:] = part.gram, part.loadings[-1].reshape(-1, LANES, LANES)[patches]
-    lasts[..., lane:] = grams[:, tiles - 1, :, lane:] = grams[:, :, modes:] = 0
+    slopes.loadings[-1, :, lane:] = values.loadings[-1, :, lane:] = eigenvalues[modes:] = 0
     own = component[patches, None] == constants
-    lasts[1, :, 0, lane:] = graph.constants[patches, None] * own
-    grams[1, tiles - 1, modes:, lane:] = np.eye(len(constants))
-    cells = (graph.edge_starts, graph.edges), (graph.node_starts, graph.edges[:0])
-    for i, (part, (starts, ends)) in enumerate(zip(parts, cells, strict=True)):
-        change = near.changes[i]
-        weighted_gram(grams[i], part, starts, ends, field.probe, zone, change, lasts[i], work)
+    values.loadings[-1, places[:-1], lane:] = graph.constants[patches, None] * own
 
-    border, outside = near.interface.patches, near.interface.outside
-    trace = work.empty("trace", tiles, len(border), LANES, LANES)
-    loadings = field.values.loadings.reshape(tiles, -1, LANES, LANES)
-    loadings.take(border, axis=1, out=trace, mode="clip")
-    trace[-1] = lasts[1, np.searchsorted(patches, border)]
-    eigenvalues = field.eigenvalues
-    eigenvalues[modes:] = 0
-    return FarProblem(
-        grams[0],
-        grams[1],
-        trace.reshape(tiles, len(border) * LANES, LANES),
-        field.values.shapes.take(outside, axis=0),
-        field.probe.take(outside, axis=1),
-        eigenvalues,
-        len(touched),
-    )
+    grams = work.zeros("grams", 2, tiles + len(field.probe), tiles * LANES, LANES)
+    cells = (graph.edge_starts, graph.edges, eigenvalues), (graph.node_starts, graph.edges[:0], 1)
+    for out, part, change, (starts, ends, plain) in zip(
+        grams, parts, near.changes, cells, strict=True
+    ):
+        out[diagonal(tiles)], out[tiles:, :modes] = plain, part.products[:, :modes]
+        weighted_gram(out, part, starts, ends, field.probe, zone, change, work)
+
+    interface, rank = near.interface, field.layout.rank
+    rows = members(places, np.searchsorted(patches, interface.patches).astype(np.int32))
+    trace = values.loadings.take(np.append(rows, np.arange(rank - LANES, 0)), axis=1)
+    shapes = values.shapes.take(interface.outside, axis=0)
+    shapes[:, rank:] = 0
+    groups = rank * np.arange(len(interface.starts), dtype=np.int32)
+    border = Shapes(interface.starts, groups, shapes, NO_ROWS)
+    probe = field.probe.take(interface.outside, axis=1)
+    return FarProblem(grams[0], grams[1], trace, border, probe, eigenvalues, len(touched))

@@ -3,34 +3,53 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from whl_dask.solver.kernels.tiles import Doubles, Singles, diagonal
+from whl_dask.solver.kernels.simd import LANES
+from whl_dask.solver.kernels.tiles import Doubles, Singles
 
 #: The numbers of its shapes that a patch may keep.
 RANKS = (4, 8, 16)
 
 
+class Layout(NamedTuple):
+    """The size of a far field.
+
+    Attributes
+    ----------
+    tiles, rank
+        The number of modes over 16, and the number of shapes that each patch keeps.
+    whole, local
+        A problem takes the first ``whole`` tiles as they are. Of the others it takes only
+        ``local`` tiles of combinations: those that matter around its zone.
+    """
+
+    tiles: int
+    rank: int
+    whole: int
+    local: int = 0
+
+
 class LowRank(NamedTuple):
-    """A matrix X whose rows in patch p are about ``shapes[rows] @ loadings[:, 16 p : 16 p + 16]``.
+    """A matrix X whose rows in each patch are combinations of the patch's first few shapes.
 
     Attributes
     ----------
     shapes
         Shape (rows, 16). Orthonormal within each patch, the most important first.
     loadings, probed
-        Tiles with 16 rows for each patch: of the modes, and of the probe.
-    gram
-        The upper tiles of Xᵀ X, and then the tiles of the products of X with the probe.
+        The amounts of the shapes, patch after patch, as tiles: in the modes, and in the probe.
+    products
+        The products of X with the probe, as tiles.
     """
 
     shapes: Singles
     loadings: Singles
     probed: Singles
-    gram: Singles
+    products: Singles
 
 
 @dataclass(frozen=True)
 class FarField:
-    """Nearly orthonormal modes Φ, orthogonal to the kernel of K.
+    """Modes Φ with Φᵀ Φ = I and Φᵀ K Φ = diag(eigenvalues), orthogonal to the kernel of K.
 
     Attributes
     ----------
@@ -41,20 +60,17 @@ class FarField:
     probe
         Tiles of random vectors V on the nodes, such that ‖Vᵀ r‖² estimates rᵀ (K + σ)⁻¹ r.
     omitted
-        The share of each tile's energy that lies beyond each rank but the last.
+        The share of each tile's energy that lies beyond each rank below the layout's.
     """
 
+    layout: Layout
+    eigenvalues: Doubles
     values: LowRank
     slopes: LowRank
     probe: Singles
     omitted: Doubles
 
     @property
-    def tiles(self) -> int:
-        """The number of modes over 16."""
-        return len(self.values.loadings)
-
-    @property
-    def eigenvalues(self) -> Singles:
-        """Each mode's Rayleigh quotient."""
-        return self.slopes.gram[diagonal(self.tiles)]
+    def ceiling(self) -> float:
+        """The highest eigenvalue of the modes that every problem takes whole."""
+        return float(self.eigenvalues[self.layout.whole * LANES - 1])

@@ -2,20 +2,13 @@
 
 import numpy as np
 
-from whl_dask.solver.fast.farfield import RANKS, LowRank
+from whl_dask.solver.fast.farfield import LowRank
+from whl_dask.solver.fast.shapes import expand
 from whl_dask.solver.fast.zone import Flags, Zone
 from whl_dask.solver.kernels.cpu import BAND
-from whl_dask.solver.kernels.registers import (
-    add_outer,
-    load_tile,
-    row_times,
-    store_rows,
-    zero_band,
-)
+from whl_dask.solver.kernels.registers import add_outer, store_rows, zero_band
 from whl_dask.solver.kernels.simd import LANES, lean_kernel, load, prefetch, splat, store
 from whl_dask.solver.kernels.tiles import Indices, Singles, Workspace, add_inner
-
-_BATCH = 384  # rows that are gathered for one product
 
 
 def weighted_gram(
@@ -26,40 +19,35 @@ def weighted_gram(
     probe: Singles,
     zone: Zone,
     weights: Singles,
-    last: Singles,
     work: Workspace,
 ) -> None:
     """Add the upper tiles of Xᵀ W [X, V] to ``out``, X being ``matrix`` on the zone's patches.
 
     Parameters
     ----------
+    matrix
+        With only the zone's rows of amounts, and then 16 rows of zeros.
     starts
-        Patch p owns the rows from ``starts[p]`` up to ``starts[p + 1]``.
+        Patch p owns the rows of X from ``starts[p]`` up to ``starts[p + 1]``.
     ends, probe
         V is ``probe``, or its differences along the edges if their ``ends`` are given.
     weights
         W on the zone's rows. On the near patches W is −1, whatever this holds.
-    last
-        Stands in for the last tile of the zone's loadings, shape (patches, 16, 16).
     """
-    patches, near, ranks, loadings = zone.patches, zone.near, zone.ranks, matrix.loadings
-    tiles, small = len(loadings), work.empty("small", len(patches), 1 + len(probe), LANES, LANES)
+    patches, places, left = zone.patches, zone.places, matrix.loadings
+    right = work.zeros("gram right", len(out) + 1, *left.shape[1:])
+    small = right[len(left) :]  # the products of the shapes with W V, and then with W S
     rows = work.empty("weighted", int((starts[patches + 1] - starts[patches]).max()), LANES)
-    _weigh(matrix.shapes, starts, patches, near, ranks, weights, probe, ends, rows, small)
-    probed = matrix.probed.reshape(len(probe), -1, LANES, LANES).swapaxes(0, 1)
-    small[near, 0], small[near, 1:] = -np.eye(LANES), -probed[patches[near]]
-    for rank in RANKS[:-1]:
-        small[ranks == rank, 0, :, rank:] = 0
-    filled, first = np.cumsum(ranks), 0
-    while first < len(patches):
-        before = filled[first] - ranks[first]
-        stop = int(filled.searchsorted(before + _BATCH, "right"))
-        left = work.empty("gram left", tiles, filled[stop - 1] - before, LANES)
-        right = work.empty("gram right", tiles + len(probe), *left.shape[1:])
-        some = slice(first, stop)
-        _gather(loadings, patches[some], ranks[some], last[some], small[some], left, right)
-        add_inner(out, left, right, True)
-        first = stop
+    _weigh(matrix.shapes, starts, patches, zone.near, places, weights, probe, ends, rows, small)
+    small[:, places[-1] :] = 0
+    ranks, every = np.diff(places), np.arange(places[-1], dtype=np.int32)
+    near = np.flatnonzero(np.repeat(zone.near, ranks))
+    small[:-1, near] = -matrix.probed[:, near]
+    small[-1, near] = -np.eye(LANES)[near - np.repeat(places[:-1], ranks)[near]]
+    small[-1, :-LANES] *= np.arange(LANES) < np.repeat(ranks, ranks)[:, None]
+    for tile in range(len(left)):
+        expand(places, places, small[-1], every, left[tile], right[tile])
+    add_inner(out, left, right[:-1], True)
 
 
 @lean_kernel
@@ -68,68 +56,35 @@ def _weigh(
     starts: Indices,
     patches: Indices,
     near: Flags,
-    ranks: Indices,
+    places: Indices,
     weights: Singles,
     probe: Singles,
     ends: Indices,
     rows: Singles,
-    small: Singles,
+    out: Singles,
 ) -> None:
-    """small[p] = Sᵀ W S and Sᵀ W V, for each far patch's shapes S, as far as its rank."""
-    seen, sides = 0, small.shape[1]
+    """Sᵀ W V and then Sᵀ W S, for each far patch's shapes S, as far as its rank."""
+    seen = 0
     for index in range(len(patches)):
         first = starts[patches[index]]
         count = starts[patches[index] + 1] - first
-        for side in range(0 if near[index] else sides):
-            base = (side - 1) * probe.shape[1]
+        for side in range(0 if near[index] else len(out)):
+            base = side * probe.shape[1]
             for row in range(count):
                 own = np.uint64(first + row)
-                if not side:
-                    prefetch(shapes, (first + row + 32) * LANES)
+                if side == len(probe):
                     vector = load(shapes, (first + row) * LANES)
                 elif len(ends):
                     vector = load(probe, (base + ends[own, 0]) * LANES)
                     vector = vector - load(probe, (base + ends[own, 1]) * LANES)
                 else:
                     vector = load(probe, (base + first + row) * LANES)
+                prefetch(shapes, (first + row) * LANES)
                 store(rows, row * LANES, splat(weights[np.uint64(seen + row)]) * vector)
-            for top in range(0, ranks[index], BAND):
+            for top in range(0, places[index + 1] - places[index], BAND):
                 band = zero_band()
                 for row in range(count):
                     vector = load(rows, row * LANES)
                     band = add_outer(band, shapes, (first + row) * LANES + top, vector)
-                store_rows(small, ((index * sides + side) * LANES + top) * LANES, band)
+                store_rows(out, (side * out.shape[1] + places[index] + top) * LANES, band)
         seen += count
-
-
-@lean_kernel
-def _gather(
-    loadings: Singles,
-    patches: Indices,
-    ranks: Indices,
-    last: Singles,
-    small: Singles,
-    left: Singles,
-    right: Singles,
-) -> None:
-    """Stack the patches' loadings in ``left``, and their products with ``small`` in ``right``."""
-    tiles, rows = len(left), left.shape[1]
-    for column in range(len(right)):
-        target = column * rows * LANES
-        for index in range(len(patches)):
-            own = index * small.shape[1] * LANES * LANES
-            if column >= tiles:
-                own += (1 + column - tiles) * LANES * LANES
-                for k in range(ranks[index]):
-                    store(right, target + k * LANES, load(small, own + k * LANES))
-            else:
-                source, place = last, index * LANES * LANES
-                if column < tiles - 1:
-                    source = loadings
-                    place = (column * loadings.shape[1] + patches[index] * LANES) * LANES
-                tile = load_tile(source, place)
-                for k in range(ranks[index]):
-                    prefetch(source, place + (loadings.shape[1] + k) * LANES)
-                    store(left, target + k * LANES, load(source, place + k * LANES))
-                    store(right, target + k * LANES, row_times(small, own + k * LANES, tile))
-            target += ranks[index] * LANES

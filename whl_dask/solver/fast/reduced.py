@@ -49,7 +49,8 @@ def zone_eigenvalues(
         if np.abs((defects**2).sum(axis=0) / values).max() < _SPURIOUS:
             break
     local = values * zone.slowness[~zone.near].max(initial=1) / field.eigenvalues[-1]
-    if local[count - 1] > _MAX_LOCAL:  # no residual would show a missing eigenvector
+    # No residual would show an eigenvector that is missing altogether.
+    if max(local[count - 1], values[count - 1] / field.ceiling) > _MAX_LOCAL:
         raise NoRoomError
     # The probe measures the response to a static load, and that at an eigenvalue is larger.
     defects /= np.sqrt(1 - _RESONANCE * np.minimum(local, 1))

@@ -1,45 +1,62 @@
 """Computing a far field, without ever holding more than a tile of its modes on the nodes."""
 
 import numpy as np
+from scipy import linalg
 
+from whl_dask.errors import ConvergenceError
 from whl_dask.solver.exact.cholesky import factorise
 from whl_dask.solver.exact.full_graph import WholeSolver
 from whl_dask.solver.exact.graph import Graph
 from whl_dask.solver.exact.triangular import Factor, backward, forward
 from whl_dask.solver.exact.weyl import plain_eigenvalue
-from whl_dask.solver.fast.farfield import RANKS, FarField, LowRank
+from whl_dask.solver.fast.farfield import RANKS, FarField, Layout, LowRank
 from whl_dask.solver.fast.modes import lowest_modes, respond
-from whl_dask.solver.fast.shapes import NO_ROWS, Shapes, principal_shapes, project
+from whl_dask.solver.fast.shapes import Shapes, principal_shapes, project_leading
 from whl_dask.solver.kernels.simd import LANES, denormals_flushed
 from whl_dask.solver.kernels.tiles import (
     Doubles,
     Indices,
     Singles,
     Workspace,
+    add_product,
     aligned,
-    diagonal,
+    from_tiles,
     inner,
+    to_tiles,
 )
 
 _SHIFT = 0.1  # σ over the highest mode's eigenvalue
 _SAMPLES = 3  # tiles of random smooth vectors, from which the shapes are learnt
 _PROBES = 2  # tiles: with 32 vectors, an estimate's standard deviation is a quarter of it
-_CHUNK = 4096  # edges that are handled at a time
+_CHUNK = 2048  # rows that are handled at a time
 
 
-def far_field(solver: WholeSolver, tiles: int) -> FarField:
-    """The lowest 16 · tiles non-zero modes of the unweighted graph."""
+def far_field(solver: WholeSolver, layout: Layout) -> FarField:
+    """The lowest non-zero modes of the unweighted graph."""
     graph = solver.graph
-    shift = _SHIFT * plain_eigenvalue(graph.size, tiles * LANES + graph.components)
+    shift = _SHIFT * plain_eigenvalue(graph.size, layout.tiles * LANES + graph.components)
     with denormals_flushed():
         conductance, ground = np.ones(len(graph.edges), "f4"), np.full(graph.size, shift, "f4")
         factor = factorise(solver.pattern, conductance, ground, Workspace())
-        values, slopes = _learn_shapes(graph, factor, shift)
-        modes = lowest_modes(graph, factor, shift, values, tiles)
-        return _refined(graph, factor, shift, values, slopes, modes)
+        shapes = _learn_shapes(graph, factor, shift, layout.rank)
+        modes = lowest_modes(graph, factor, shift, shapes[0], layout)
+        probe, probed = _draw_probe(graph, factor, shapes, modes.shape[1])
+        differences, stiffness, mass = _refine(graph, factor, shift, shapes, modes, probed[0])
+        del factor
+        eigenvalues, products = _diagonalise(stiffness, mass, modes, differences)
+    by_rank = differences.reshape(layout.tiles, -1, layout.rank, LANES)
+    kept = np.einsum("tpkl,tpkl->kt", by_rank, by_rank) / eigenvalues.reshape(-1, LANES).sum(axis=1)
+    return FarField(
+        layout,
+        eigenvalues,
+        LowRank(shapes[0].values, modes, probed[0], products[0]),
+        LowRank(shapes[1].values, differences, probed[1], products[1]),
+        probe,
+        np.array([1 - kept[:rank].sum(axis=0) for rank in RANKS if rank < layout.rank]),
+    )
 
 
-def _learn_shapes(graph: Graph, factor: Factor, shift: float) -> tuple[Shapes, Shapes]:
+def _learn_shapes(graph: Graph, factor: Factor, shift: float, rank: int) -> tuple[Shapes, Shapes]:
     """Shapes on the nodes and on the edges, from random smooth vectors and their differences."""
     samples = aligned((_SAMPLES, factor.size, LANES))
     np.random.default_rng(0).random(dtype=np.float32, out=samples)
@@ -59,76 +76,89 @@ def _learn_shapes(graph: Graph, factor: Factor, shift: float) -> tuple[Shapes, S
         edges = slice(*graph.edge_starts[patch : patch + 2])
         differences = samples.take(starts[edges], 1) - samples.take(ends[edges], 1)
         principal_shapes(differences, False, slopes[edges])
-    on_nodes = Shapes.full(graph.node_starts, values, graph.rank)
-    return on_nodes, Shapes.full(graph.edge_starts, slopes, starts)
+    on_nodes = Shapes.leading(graph.node_starts, rank, values, graph.rank)
+    return on_nodes, Shapes.leading(graph.edge_starts, rank, slopes, starts)
 
 
-def _refined(
-    graph: Graph, factor: Factor, shift: float, values: Shapes, slopes: Shapes, modes: Singles
-) -> FarField:
-    """The far field of Φ = (K + σ)⁻¹ X, where ``modes`` holds X and is overwritten.
-
-    That solve smooths the steps between the patches of X. The product Φᵀ (K + σ) Φ = Xᵀ Φ needs
-    only the loadings of Φ, and Φᵀ Φ is taken from them too.
-    """
-    tiles, ends = len(modes), graph.rank[graph.edges[:, 1]]
-    block, amounts = aligned((factor.size, LANES)), aligned((1, *modes.shape[1:]))
-    probe, probed = aligned((_PROBES, graph.size, LANES)), aligned((2, _PROBES, *modes.shape[1:]))
+def _draw_probe(
+    graph: Graph, factor: Factor, shapes: tuple[Shapes, Shapes], rows: int
+) -> tuple[Singles, Singles]:
+    """L⁻ᵀ times white noise, less each component's mean, and its amounts of both shapes."""
+    probe, probed = aligned((_PROBES, graph.size, LANES)), aligned((2, _PROBES, rows, LANES))
+    block, random = aligned((factor.size, LANES)), np.random.default_rng(1)
+    starts = np.searchsorted(graph.component, np.arange(1, graph.components))
     for tile in range(_PROBES):
-        _draw_probe(graph, factor, tile, block, probe[tile])
-        project(*values, NO_ROWS, block, probed[0, tile])
-        project(*slopes, ends, block, probed[1, tile])
+        random.random(dtype=np.float32, out=block)
+        block -= 0.5
+        block *= np.sqrt(12 / (_PROBES * LANES))
+        backward(factor, block)
+        project_leading(shapes[0], block, probed[0, tile])
+        project_leading(shapes[1], block, probed[1, tile], graph.rank[graph.edges[:, 1]])
         _remove_means(graph, probed[0, tile])
+        for own in np.split(block.take(graph.rank, 0, probe[tile], "clip"), starts):
+            own -= own.mean(axis=0, dtype=float).astype(np.float32)
+    return probe, probed
 
-    differences, shifted = aligned(modes.shape), np.zeros((tiles + _PROBES, tiles * LANES, LANES))
+
+def _refine(
+    graph: Graph,
+    factor: Factor,
+    shift: float,
+    shapes: tuple[Shapes, Shapes],
+    modes: Singles,
+    probed: Singles,
+) -> tuple[Singles, Doubles, Doubles]:
+    """Turn ``modes`` from X into Φ = (K + σ)⁻¹ X, which has no steps between the patches.
+
+    Returns the loadings of its differences, and the upper tiles of Φᵀ K [Φ, V] and Φᵀ [Φ, V].
+    Since Φᵀ (K + σ) = Xᵀ, the loadings are enough to form these.
+    """
+    (values, slopes), tiles, ends = shapes, len(modes), graph.rank[graph.edges[:, 1]]
+    block, amounts = aligned((factor.size, LANES)), aligned((1, *modes.shape[1:]))
+    differences, stiffness = aligned(modes.shape), np.zeros((tiles + _PROBES, tiles * LANES, LANES))
+    stiffness[tiles:] = inner(modes, probed)
     for tile in range(tiles):
-        rows = slice(tile * LANES, (tile + 1) * LANES)
         respond(factor, values, modes[tile], block)
-        project(*values, NO_ROWS, block, amounts[0])
-        project(*slopes, ends, block, differences[tile])
+        project_leading(values, block, amounts[0])
+        project_leading(slopes, block, differences[tile], ends)
         _remove_means(graph, amounts[0])
         if not tile:
             lowest = _energy(block, slopes.rows, ends)
-        shifted[tile:tiles, rows] = inner(amounts, modes[tile:])
-        shifted[tiles:, rows] = inner(modes[tile : tile + 1], probed[0])
+        stiffness[tile:tiles, tile * LANES :][:, :LANES] = inner(amounts, modes[tile:])
         modes[tile] = amounts[0]
-    del block
-    mass = np.concatenate([inner(modes, modes, symmetric=True), inner(modes, probed[0])])
-    stiffness = shifted - shift * mass
+    mass = np.concatenate([inner(modes, modes, symmetric=True), inner(modes, probed)])
+    stiffness -= shift * mass
     stiffness[0, :LANES] = lowest  # where that difference would cancel
-
-    scale = mass[diagonal(tiles)].reshape(tiles, 1, LANES) ** -0.5
-    for loadings, gram in (modes, mass), (differences, stiffness):
-        loadings *= scale.astype(np.float32)
-        gram[:tiles] *= scale
-        gram *= scale.reshape(-1, 1)
-    kept = np.einsum("tpkl,tpkl->kt", *[differences.reshape(tiles, -1, LANES, LANES)] * 2)
-    energy = stiffness[diagonal(tiles)].reshape(tiles, LANES).sum(axis=1)
-    return FarField(
-        LowRank(values.values, modes, probed[0], mass.astype(np.float32)),
-        LowRank(slopes.values, differences, probed[1], stiffness.astype(np.float32)),
-        probe,
-        np.array([kept[rank:].sum(axis=0) / energy for rank in RANKS[:-1]]),
-    )
+    return differences, stiffness, mass
 
 
-def _draw_probe(graph: Graph, factor: Factor, tile: int, block: Singles, out: Singles) -> None:
-    """Put L⁻ᵀ times white noise in ``block``, and in ``out`` less each component's mean."""
-    np.random.default_rng(1 + tile).random(dtype=np.float32, out=block)
-    block -= 0.5
-    block *= np.sqrt(12 / (_PROBES * LANES))
-    backward(factor, block)
-    block.take(graph.rank, axis=0, out=out, mode="clip")
-    for own in np.split(out, np.searchsorted(graph.component, np.arange(1, graph.components))):
-        own -= own.mean(axis=0, dtype=float).astype(np.float32)
+def _diagonalise(stiffness: Doubles, mass: Doubles, *loadings: Singles) -> tuple[Doubles, Singles]:
+    """Rotate the loadings to Ritz vectors. Returns their values, and products with the probe."""
+    try:
+        pencil = from_tiles(stiffness[:-_PROBES]), from_tiles(mass[:-_PROBES])
+        eigenvalues, rotation = linalg.eigh(
+            *pencil, lower=False, overwrite_a=True, overwrite_b=True
+        )
+    except ValueError as error:  # which includes LinAlgError
+        raise ConvergenceError("the unweighted modes lost their rank") from error
+    tiles = to_tiles(rotation)
+    for own in loadings:
+        for first in range(0, own.shape[1], _CHUNK):
+            some = own[:, first : first + _CHUNK]
+            rotated = np.zeros(some.shape, np.float32)
+            add_product(rotated, np.ascontiguousarray(some), tiles)
+            some[:] = rotated
+    products = rotation.T @ np.array([mass[-_PROBES:], stiffness[-_PROBES:]])
+    return eigenvalues, products.astype(np.float32)
 
 
 def _remove_means(graph: Graph, amounts: Singles) -> None:
     """Make the amounts of shapes orthogonal to each component's constant."""
     constants, component = graph.constants[:, None], graph.patch_component
     starts = np.searchsorted(component, np.arange(graph.components))
-    means = np.add.reduceat(constants * amounts[::LANES], starts)
-    amounts[::LANES] -= constants * means[component]
+    first = amounts[:: len(amounts) // graph.patches]
+    means = np.add.reduceat(constants * first, starts)
+    first -= constants * means[component]
 
 
 def _energy(block: Singles, starts: Indices, ends: Indices) -> Doubles:

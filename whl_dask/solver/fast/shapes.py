@@ -43,9 +43,9 @@ class Shapes(NamedTuple):
     rows: Indices
 
     @classmethod
-    def full(cls, starts: Indices, values: Singles, rows: Indices) -> "Shapes":
-        """With all 16 shapes of every patch."""
-        return cls(starts, LANES * np.arange(len(starts), dtype=np.int32), values, rows)
+    def leading(cls, starts: Indices, rank: int, values: Singles, rows: Indices) -> "Shapes":
+        """The first ``rank`` shapes of every patch, with places for whole bands of them."""
+        return cls(starts, max(rank, BAND) * np.arange(len(starts), dtype=np.int32), values, rows)
 
 
 @lean_kernel
@@ -82,6 +82,21 @@ def project(
                     vector = vector - load(block, minus[np.uint64(entry)] * LANES)
                 band = add_outer(band, values, entry * LANES + top, vector)
             store_rows(out, (places[patch] + top) * LANES, band)
+
+
+def expand_leading(shapes: Shapes, amounts: Singles, out: Singles) -> None:
+    """out = S · amounts, for shapes that are `Shapes.leading`."""
+    padded = np.zeros((len(shapes.starts) - 1, shapes.places[1], LANES), np.float32)
+    padded[:, : len(amounts) // len(padded)] = amounts.reshape(len(padded), -1, LANES)
+    out.fill(0)
+    expand(*shapes, padded.reshape(-1, LANES), out)
+
+
+def project_leading(shapes: Shapes, block: Singles, out: Singles, minus: Indices = NO_ROWS) -> None:
+    """As `project`, for shapes that are `Shapes.leading`."""
+    padded = np.empty((len(shapes.starts) - 1, shapes.places[1], LANES), np.float32)
+    project(*shapes, minus, block, padded.reshape(-1, LANES))
+    out.reshape(len(padded), -1, LANES)[:] = padded[:, : len(out) // len(padded)]
 
 
 def principal_shapes(samples: Singles, constant: bool, out: Singles) -> None:

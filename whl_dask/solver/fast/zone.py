@@ -16,7 +16,7 @@ Flags = NDArray[np.bool_]
 
 _FAINT = 0.002  # a patch of lower strength, |log weight|, is taken to weigh 1
 _BIAS = 1.5e-3  # a far patch's strength times the share of the energy that its rank omits
-_OMITTED = 0.03  # the share of the highest modes' energy that stays behind in the near patches
+_STRONG = 0.05  # a patch of greater strength belongs to the core
 # A far patch's own modes are among the shared ones while its local eigenvalue, λ · slowness, is
 # below the highest shared eigenvalue. A zone is planned for this share of that.
 _HEADROOM = 0.5
@@ -29,22 +29,25 @@ class Zone(NamedTuple):
     ----------
     near
         Whether each keeps its nodes as unknowns.
-    ranks
-        How many shapes each contributes to the far field's Gram matrices.
+    places
+        Patch i has the amounts of shapes from row ``places[i]`` to ``places[i + 1]`` of the zone's.
     slowness
         About the mass over the conductance on each.
     top
         The largest wanted eigenvalue.
     edge
         The greatest strength, |log weight|, of a far patch.
+    core
+        The near patches, their neighbours, and any others whose weights differ much from 1.
     """
 
     patches: Indices
     near: Flags
-    ranks: Indices
+    places: Indices
     slowness: Doubles
     top: Guess
     edge: float
+    core: Indices
 
 
 def choose_zone(
@@ -68,11 +71,12 @@ def choose_zone(
     # What a rank omits grows steeply with the eigenvalue, so look a little above the local one.
     local = 1.3 * top.value * slowness[patches]
     omitted = [np.interp(local, shared[LANES // 2 :: LANES], own) for own in field.omitted]
-    grades = (strength[patches] * omitted > _BIAS).sum(axis=0)
-    grades[touched[patches]] = (field.omitted[:, -1] > _OMITTED).sum()
-    ranks = np.array(RANKS, dtype=np.int32)[grades]
+    grades = (strength[patches] * np.reshape(omitted, (-1, len(patches))) > _BIAS).sum(axis=0)
+    grades[touched[patches]] = len(omitted)
+    places = np.append(0, np.take(RANKS, grades).cumsum()).astype(np.int32)
+    core = np.flatnonzero(touched | (strength > _STRONG)).astype(np.int32)
     edge = float(strength[~near].max(initial=0))
-    return Zone(patches, near[patches], ranks, slowness[patches], top, edge)
+    return Zone(patches, near[patches], places, slowness[patches], top, edge, core)
 
 
 class Interface(NamedTuple):
