@@ -109,7 +109,7 @@ def _share_of_limits(errors: Floats, edge: float) -> float:
     # The estimate takes one weight for the far patches, whose weights range from 1 to exp(edge).
     largest = _LARGEST * math.exp(-edge / 2)
     # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
-    median = _MEDIAN * min(0.4 + len(errors) / 100, 1)
+    median = _MEDIAN * min(0.25 + len(errors) / 80, 1)
     return float(max(errors.max() / largest, np.median(errors) / median))
 
 

@@ -28,7 +28,7 @@ def choose_layout(patches: int, count: int) -> Layout | None:
     if not fewest <= whole <= _MAX_WHOLE:
         return None
     # The more patches there are for each mode, the smoother it is on one, and the fewer shapes do.
-    spread = patches / (LANES * tiles)
+    spread = patches / (LANES * max(tiles, 12))
     return Layout(tiles, 4 if spread >= 8 else 8 if spread >= 2.5 else LANES, whole, local)
 
 

@@ -26,6 +26,7 @@ from whl_dask.solver.kernels.tiles import (
 
 #: A patch keeps this many shapes up to the local eigenvalue in the key, and is rough beyond.
 _RANKS = {0.03: 4, 0.15: 8, 0.5: 16}
+_NODES = 110  # in a patch for which those keys hold: a finer grid has lower eigenvalues
 _PERIOD = 4093  # rows after which the random signs repeat
 
 
@@ -90,6 +91,7 @@ def near_mass(
     graph: Graph, shapes: Singles, patches: Indices, local: Doubles, near: NearProblem
 ) -> NearMass:
     """B for ``patches``, on which the largest wanted eigenvalue times the slowness is ``local``."""
+    local = local * (graph.size / graph.patches / _NODES) ** (2 / 3)
     order = np.argsort(local, kind="stable")
     patches, grades = patches[order], np.searchsorted(list(_RANKS), local[order])
     ranks, cut = np.array([*_RANKS.values(), LANES])[grades], int((grades < len(_RANKS)).sum())

@@ -38,7 +38,7 @@ def far_field(solver: WholeSolver, layout: Layout) -> FarField:
     with denormals_flushed():
         conductance, ground = np.ones(len(graph.edges), "f4"), np.full(graph.size, shift, "f4")
         factor = factorise(solver.pattern, conductance, ground, Workspace())
-        shapes = _learn_shapes(graph, factor, shift, layout.rank)
+        shapes = _learn_shapes(graph, factor, shift, layout)
         modes = lowest_modes(graph, factor, shift, shapes[0], layout)
         probe, probed = _draw_probe(graph, factor, shapes, modes.shape[1])
         differences, stiffness, mass = _refine(graph, factor, shift, shapes, modes, probed[0])
@@ -56,15 +56,17 @@ def far_field(solver: WholeSolver, layout: Layout) -> FarField:
     )
 
 
-def _learn_shapes(graph: Graph, factor: Factor, shift: float, rank: int) -> tuple[Shapes, Shapes]:
+def _learn_shapes(
+    graph: Graph, factor: Factor, shift: float, layout: Layout
+) -> tuple[Shapes, Shapes]:
     """Shapes on the nodes and on the edges, from random smooth vectors and their differences."""
     samples = aligned((_SAMPLES, factor.size, LANES))
     np.random.default_rng(0).random(dtype=np.float32, out=samples)
     samples -= 0.5
-    # In a large graph the shift is small, and a third solve would leave nothing of the patches'
-    # own modes, which the near zones need.
+    # With several patches for each mode, a third solve would leave nothing of the patches' own
+    # modes, which the near zones need.
     for block in samples:
-        for _ in range(3 if shift > 0.02 else 2):
+        for _ in range(3 if graph.patches < 1.8 * LANES * layout.tiles else 2):
             block *= shift
             forward(factor, block)
             backward(factor, block)
@@ -76,8 +78,8 @@ def _learn_shapes(graph: Graph, factor: Factor, shift: float, rank: int) -> tupl
         edges = slice(*graph.edge_starts[patch : patch + 2])
         differences = samples.take(starts[edges], 1) - samples.take(ends[edges], 1)
         principal_shapes(differences, False, slopes[edges])
-    on_nodes = Shapes.leading(graph.node_starts, rank, values, graph.rank)
-    return on_nodes, Shapes.leading(graph.edge_starts, rank, slopes, starts)
+    on_nodes = Shapes.leading(graph.node_starts, layout.rank, values, graph.rank)
+    return on_nodes, Shapes.leading(graph.edge_starts, layout.rank, slopes, starts)
 
 
 def _draw_probe(
