@@ -83,8 +83,8 @@ def test_the_factor_solves_however_weak_the_ground(random, boxes, laplacian, gro
     block = random.random((pattern.size, 16), dtype=np.float32)
     matrix = laplacian(edges, conductance, size).toarray() + np.diag(grounds.astype(float))
     expected = np.linalg.solve(matrix, block[:size])
-    forward(factor, block)
-    backward(factor, block)
+    forward(*factor, block)
+    backward(*factor, block)
     assert_allclose(block[:size], expected, rtol=2e-5)
 
 
@@ -95,8 +95,8 @@ def test_a_solve_may_skip_the_strips_that_it_cannot_reach(random, boxes, unit_we
     nodes, whole = np.array([3, 200], np.int32), np.zeros((pattern.size, 16), "f4")
     whole[nodes] = normal(random, 2, 16)
     part, strips = whole.copy(), reach(factor, nodes)
-    forward(factor, whole)
-    forward(factor._replace(strips=strips), part)
+    forward(*factor, whole)
+    forward(*factor._replace(strips=strips), part)
     assert len(strips) < len(factor.strips) / 2
     assert np.array_equal(part, whole)
 

@@ -23,7 +23,7 @@ from whl_dask.solver.kernels.tiles import Indices, Workspace
 
 # An atom is accepted with estimated errors up to these, which are then taken off its eigenvalues.
 _LARGEST, _MEDIAN = 7e-3, 1e-3
-_AIM = 0.5  # the share of those limits that zones are planned for, so that few are solved twice
+_AIM = 0.43  # the share of those limits that zones are planned for, so that few are solved twice
 _POWER = 5.5  # errors fall about as the radius to this power
 _ATTEMPTS = 8
 _PILOTS = 16  # atoms that are solved in the set-up, to find the protein's radius

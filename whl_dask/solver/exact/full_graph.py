@@ -44,15 +44,15 @@ class WholeSolver:
 
             def apply(block: Singles, out: Singles) -> None:
                 out[:] = block
-                backward(factor, out)
+                backward(*factor, out)
                 gather_rows(out, out, rows, mass)
-                forward(factor, out)
+                forward(*factor, out)
 
             # K z = 0 for each component's indicator z, so L⁻¹ M z is an eigenvector.
             known = work.zeros("known", tiles_for(graph.components), self.pattern.size, LANES)
             known[graph.component // LANES, graph.rank, graph.component % LANES] = weights.mass
             for block in known:
-                forward(factor, block)
+                forward(*factor, block)
             return Operator(apply, _normalised(known))
 
         guess = guess_from_weights(weights, count + graph.components)

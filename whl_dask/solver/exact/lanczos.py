@@ -45,15 +45,14 @@ class Operator(NamedTuple):
         ``apply(block, out)`` with arrays of shape (rows, 16).
     known
         Orthonormal eigenvectors to leave out, as tiles; spare columns are zero.
-    defect
-        If the operator stands for a larger one, tiles by which to judge it. An eigenvalue θ with
-        the unit eigenvector y is too small by about ‖Zᵀ y‖² + ‖Yᵀ y‖² / θ, where Y is the last
-        tile and Z the others.
+
+    If the operator stands for a larger one, ``apply`` returns blockᵀ [Z, Y] as tiles, by which to
+    judge it. An eigenvalue θ with the unit eigenvector y is then too small by about
+    ‖Zᵀ y‖² + ‖Yᵀ y‖² / θ, where Y is the last tile and Z the others.
     """
 
-    apply: Callable[[Singles, Singles], None]
+    apply: Callable[[Singles, Singles], Singles | None]
     known: Singles
-    defect: Singles | None = None
 
 
 class Lanczos:
@@ -73,6 +72,7 @@ class Lanczos:
         )
         self._random = np.random.default_rng(0)
         self._pivots: list[float] = []  # the smallest of each step
+        self._seen: list[Singles | None] = []  # what `apply` has returned for each tile
         self._parity = tiles % 2  # so that the last step, the dearest, needs no reorthogonalisation
         self.steps = 0
         start = work.empty("start", rows, LANES)
@@ -107,8 +107,9 @@ class Lanczos:
 
         A residual is given by its amounts of the next block, and a defect as [Zᵀ y; Yᵀ y / √θ].
         """
-        size, defect, below = self.steps * LANES, self._operator.defect, self.projection
-        seen = np.zeros((0, size, LANES)) if defect is None else inner(self.basis, defect)
+        size, below = self.steps * LANES, self.projection
+        parts = [part for part in self._seen if part is not None]
+        seen = np.concatenate(parts, axis=1) if parts else np.zeros((0, size, LANES), np.float32)
         if self._width == 1:
             values, images = band_ritz(self._projection, size, count, seen)
         else:
@@ -134,19 +135,22 @@ class Lanczos:
         new, low = here + self._width, self.steps * LANES
         column = self._projection[low:, low : low + LANES]
         if self._width > 1:
-            self._operator.apply(basis[here], basis[new])
+            self._seen.append(self._operator.apply(basis[here], basis[new]))
             column[: self._width * LANES] = self._project(here, new, new)[: self._width * LANES]
             column[self._width * LANES :][:LANES] = self._orthonormalise(new)
             return
 
         if low and self.steps % 2 == self._parity:
             self._reorthogonalise(here)
-        self._operator.apply(basis[here], basis[new])
+        self._seen.append(self._operator.apply(basis[here], basis[new]))
+        block, amounts = basis[new : new + 1], np.empty((1, 2 * LANES, LANES), np.float32)
+        diagonal = inner(basis[here:new], block)[0]
+        np.negative(diagonal, out=amounts[0, LANES:])
         if low:
-            before = self._projection[low : low + LANES, low - LANES : low]
-            coupling = np.ascontiguousarray(-before.T, dtype=np.float32)[None]
-            add_product(basis[new : new + 1], basis[here - 1 : here], coupling)
-        diagonal = self._project(here, new, new)
+            amounts[0, :LANES] = -self._projection[low : low + LANES, low - LANES : low].T
+            add_product(block, basis[here - 1 : new], amounts)
+        else:
+            add_product(block, basis[here:new], amounts[:, LANES:])
         triangle, weakest = self._normalise(new)
         if weakest < _MIN_PIVOT * max(triangle.diagonal().tolist() + diagonal.diagonal().tolist()):
             self._project(0, here, here)
@@ -166,11 +170,11 @@ class Lanczos:
             self._project(0, tile - 1, tile - 1)
             self._project(0, tile, tile)
 
-    def _project(self, first: int, last: int, tile: int) -> Doubles:
+    def _project(self, first: int, last: int, tile: int) -> Singles:
         """Remove the tiles from ``first`` up to ``last`` from another. Returns the overlaps."""
         others, block = self._basis[first:last], self._basis[tile : tile + 1]
         overlaps = inner(others, block)
-        add_product(block, others, np.negative(overlaps, dtype=np.float32))
+        add_product(block, others, -overlaps)
         return overlaps[0]  # type: ignore[no-any-return]
 
     def _normalise(self, tile: int) -> tuple[Doubles, float]:
@@ -179,14 +183,15 @@ class Lanczos:
         gram = inner(block, block)[0]
         floor = max(1e-5 * max(gram.diagonal().tolist()), 1e-60)
         triangle, failed = lapack.dpotrf(gram)
-        if failed or min(triangle.diagonal().tolist()) ** 2 < floor:  # a pivot is lost in rounding
+        weakest = min(triangle.diagonal().tolist())
+        if failed or weakest**2 < floor:  # a pivot is lost in rounding
             triangle, failed = lapack.dpotrf(gram + floor * np.eye(LANES))
+            weakest = triangle.diagonal().min()
         if failed:
             raise ConvergenceError("the eigenvalue iteration overflowed")
-        transform(
-            block[0], 0, block.shape[1], lapack.dtrtri(triangle)[0].astype("f4", order="C"), 0
-        )
-        return triangle, min(triangle.diagonal().tolist())
+        inverse = np.ascontiguousarray(lapack.dtrtri(triangle)[0], np.float32)
+        transform(block[0], 0, block.shape[1], inverse, 0)
+        return triangle, weakest
 
     def _orthonormalise(self, tile: int) -> Doubles:
         """Make a tile orthonormal, and orthogonal to all before it, even if it has lost rank."""

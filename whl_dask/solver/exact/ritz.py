@@ -21,7 +21,7 @@ _STRIDE = 4 * LANES - 1  # entry (i, j) of the band and its bulges is at i · _S
 
 
 def band_ritz(
-    projection: Doubles, size: int, count: int, other: Doubles
+    projection: Doubles, size: int, count: int, other: Singles
 ) -> tuple[Doubles, Doubles]:
     """The ``count`` largest eigenvalues θ of T = projection[:size, :size], and [B; otherᵀ] S.
 

@@ -16,6 +16,8 @@ from whl_dask.solver.kernels.registers import (
 from whl_dask.solver.kernels.simd import LANES, lean_kernel, load, prefetch
 from whl_dask.solver.kernels.tiles import Indices, Singles
 
+Starts = NDArray[np.int64]
+
 _AHEAD = 1024  # numbers of the factor that a solve fetches before it needs them
 
 
@@ -34,7 +36,7 @@ class Factor(NamedTuple):
         The strips that a solve visits, ascending.
     """
 
-    starts: NDArray[np.int64]
+    starts: Starts
     rows: Indices
     values: Singles
     strips: Indices
@@ -46,9 +48,10 @@ class Factor(NamedTuple):
 
 
 @lean_kernel
-def forward(factor: Factor, block: Singles) -> None:
-    """block ← L⁻¹ block."""
-    starts, rows, values, strips = factor
+def forward(
+    starts: Starts, rows: Indices, values: Singles, strips: Indices, block: Singles
+) -> None:
+    """block ← L⁻¹ block, for the fields of a `Factor`."""
     for strip in strips:
         band = load_band(block, strip * BAND * LANES)
         store_rows(block, strip * BAND * LANES, zero_band())
@@ -58,9 +61,10 @@ def forward(factor: Factor, block: Singles) -> None:
 
 
 @lean_kernel
-def backward(factor: Factor, block: Singles) -> None:
-    """block ← L⁻ᵀ block."""
-    starts, rows, values, strips = factor
+def backward(
+    starts: Starts, rows: Indices, values: Singles, strips: Indices, block: Singles
+) -> None:
+    """block ← L⁻ᵀ block, for the fields of a `Factor`."""
     for index in range(len(strips) - 1, -1, -1):
         strip, band = strips[index], zero_band()
         for entry in range(starts[strip + 1] - 1, starts[strip] - 1, -1):
@@ -79,7 +83,7 @@ def reach(factor: Factor, nodes: Indices) -> Indices:
 
 
 @lean_kernel
-def _spread(starts: NDArray[np.int64], rows: Indices, touched: NDArray[np.bool_]) -> None:
+def _spread(starts: Starts, rows: Indices, touched: NDArray[np.bool_]) -> None:
     for strip in range(len(touched)):
         if touched[strip]:
             for entry in range(starts[strip] + BAND, starts[strip + 1]):

@@ -13,6 +13,7 @@ where A is sparse, G is small and dense, and F acts only through the interface. 
 has the eigenvalues 1 / (λ + σ), and costs one sparse solve.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from whl_dask.solver.kernels.tiles import (
     add_product,
     add_triangular_product,
     from_tiles,
+    inner,
     scatter_rows,
     to_tiles,
 )
@@ -59,7 +61,7 @@ def bordered_operator(
     ground = shift * masses + np.bincount(interface.inside, interface.conductance, len(masses))
     factor = factorise(near.pattern, near.weights.conductance, ground, work)
     modes = tiles * LANES
-    rows, kept = modes + mass.loads.places[-1], modes + mass.shapes
+    rows = modes + mass.loads.places[-1]
     # The columns are the modes, the probe, and a tile that measures the mass that B drops, and a
     # tenth of what the floor adds: enough to give away an eigenvector that has no other mass.
     columns = work.empty("columns", len(far.mass) + 1, rows, LANES)
@@ -82,43 +84,47 @@ def bordered_operator(
     to_tiles(lower.T, columns[:tiles, :modes])
     solved = blas.strsm(1, lower, from_tiles(far.mass[tiles:]), lower=True)
     to_tiles(solved, columns[tiles:-1, :modes])
-    coupling = work.zeros("coupling", tiles, rows, LANES)
-    add_triangular_product(coupling, columns[:tiles], inverse)
+    coupling = work.zeros("coupling", len(columns), rows, LANES)
+    add_triangular_product(coupling[:tiles], columns[:tiles], inverse)
 
     # The probe's columns, less what the modes can follow of them, meet an eigenvector's residual.
-    followed = work.zeros("followed", *schur[tiles:].shape)
+    followed, defect = work.zeros("followed", *schur[tiles:].shape), coupling[tiles:]
     add_inner(followed, inverse, schur[tiles:], False)
-    add_product(columns[tiles:], coupling, np.negative(followed, out=followed))
-
-    def embed(amounts: Singles, out: Singles) -> None:
-        """out += the vector that has these amounts of the modes and of every patch's shapes."""
-        out[:kept] += amounts[:kept]
-        expand(*mass.rough, amounts[modes:], out[modes:])
-
-    defect = work.zeros("defect", len(followed), modes + mass.columns, LANES)
-    for amounts, out in zip(columns[tiles:], defect, strict=True):
-        embed(amounts, out)
+    defect[:] = columns[tiles:]
+    add_product(defect, coupling[:tiles], np.negative(followed, out=followed))
     if len(interface.conductance):  # The probe's weights are 1, and the residual lies about here.
         defect[:-1] *= interface.conductance.mean() ** -0.5
+    known = np.empty((0, modes + mass.columns, LANES), np.float32)
+    return Operator(_applying(factor, mass, coupling, modes, work), known)
 
-    nodal, shaped, inner = work.empty("nodal", factor.size, LANES), columns[:1], followed[:1]
 
-    def apply(block: Singles, out: Singles) -> None:
+def _applying(
+    factor: Factor, mass: NearMass, coupling: Singles, modes: int, work: Workspace
+) -> Callable[[Singles, Singles], Singles]:
+    """The operator's product. ``coupling`` is C and then the defect, as amounts of shapes."""
+    kept, tiles = modes + mass.shapes, modes // LANES
+    nodal = work.empty("nodal", factor.size, LANES)
+    amounts = work.empty("amounts", 1, coupling.shape[1], LANES)
+    leading, shaped, rough = amounts[0, :kept], amounts[0, modes:], mass.rough
+
+    def apply(block: Singles, out: Singles) -> Singles:
+        near, image = block[modes:], out[modes:]
+        leading[:] = block[:kept]
+        project(*rough, NO_ROWS, near, shaped)
+        products = inner(coupling, amounts)
+        amounts.fill(0)
+        add_product(amounts, coupling[:tiles], products[:, :modes])
         nodal.fill(0)
-        mass.spread(block[modes:], nodal)
-        forward(factor, nodal)
-        backward(factor, nodal)
+        mass.spread(near, nodal)
+        forward(*factor, nodal)
+        backward(*factor, nodal)
         out[:modes] = 0
-        mass.collect(nodal, out[modes:])
-        shaped[0, :kept] = block[:kept]
-        project(*mass.rough, NO_ROWS, block[modes:], shaped[0, modes:])
-        inner.fill(0)
-        add_inner(inner, coupling, shaped, False)
-        shaped.fill(0)
-        add_product(shaped, coupling, inner)
-        embed(shaped[0], out)
+        mass.collect(nodal, image)
+        out[:kept] += leading
+        expand(*rough, shaped, image)
+        return products[0, modes:].reshape(-1, LANES, LANES).swapaxes(1, 2)
 
-    return Operator(apply, defect[:0], defect)
+    return apply
 
 
 def _condense(
@@ -151,8 +157,8 @@ def _condense(
         else:
             mass.dropped(near.weights.mass, block, work)
         scatter_rows(block, block[size:], interface.inside, conductance)
-        forward(partial if tile < last else factor, block)
-        backward(factor, block)
+        forward(*(partial if tile < last else factor), block)
+        backward(*factor, block)
         project(*weighted, interface.inside, block, flows[tile])
         project(*mass.loads, NO_ROWS, block, columns[tile, tiles * LANES :])
     add_inner(schur, far.trace, flows, True)

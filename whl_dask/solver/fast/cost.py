@@ -19,7 +19,7 @@ def choose_layout(patches: int, count: int) -> Layout | None:
     """A far field for ``count`` eigenvalues, or None if its modes would be too rough or many."""
     fewest, local = max(tiles_for(round(1.45 * count)), 3), 0
     whole = tiles = min(
-        max(tiles_for(round(1.3 * count + 5 * patches**0.43)), fewest), patches // 8
+        max(tiles_for(round(1.05 * count + 5 * patches**0.43)), fewest), patches // 8
     )
     if patches >= _LARGE:
         whole, local = max(tiles_for(round(1.55 * count)), 3), _LOCAL
@@ -29,7 +29,7 @@ def choose_layout(patches: int, count: int) -> Layout | None:
         return None
     # The more patches there are for each mode, the smoother it is on one, and the fewer shapes do.
     spread = patches / (LANES * max(tiles, 12))
-    return Layout(tiles, 4 if spread >= 8 else 8 if spread >= 2.5 else LANES, whole, local)
+    return Layout(tiles, 4 if spread >= 8 else 8 if spread >= 1.6 else LANES, whole, local)
 
 
 def whole_cost(nodes: int, count: int) -> float:

@@ -31,8 +31,8 @@ _CLUSTER = 8e-3  # Ritz values within this relative distance may be copies of ea
 def respond(factor: Factor, shapes: Shapes, amounts: Singles, out: Singles) -> None:
     """out = (K + σ)⁻¹ · shapes · amounts, with its rows in the order of elimination."""
     expand_leading(shapes, amounts, out)
-    forward(factor, out)
-    backward(factor, out)
+    forward(*factor, out)
+    backward(*factor, out)
 
 
 def lowest_modes(

@@ -21,7 +21,7 @@ from whl_dask.solver.kernels.tiles import (
     add_product,
     aligned,
     from_tiles,
-    inner,
+    precise_inner,
     to_tiles,
 )
 
@@ -68,8 +68,8 @@ def _learn_shapes(
     for block in samples:
         for _ in range(3 if graph.patches < 1.8 * LANES * layout.tiles else 2):
             block *= shift
-            forward(factor, block)
-            backward(factor, block)
+            forward(*factor, block)
+            backward(*factor, block)
     values, slopes = aligned((graph.size, LANES)), aligned((len(graph.edges), LANES))
     starts, ends = (graph.rank[column] for column in graph.edges.T)
     for patch in range(graph.patches):
@@ -93,7 +93,7 @@ def _draw_probe(
         random.random(dtype=np.float32, out=block)
         block -= 0.5
         block *= np.sqrt(12 / (_PROBES * LANES))
-        backward(factor, block)
+        backward(*factor, block)
         project_leading(shapes[0], block, probed[0, tile])
         project_leading(shapes[1], block, probed[1, tile], graph.rank[graph.edges[:, 1]])
         _remove_means(graph, probed[0, tile])
@@ -118,7 +118,7 @@ def _refine(
     (values, slopes), tiles, ends = shapes, len(modes), graph.rank[graph.edges[:, 1]]
     block, amounts = aligned((factor.size, LANES)), aligned((1, *modes.shape[1:]))
     differences, stiffness = aligned(modes.shape), np.zeros((tiles + _PROBES, tiles * LANES, LANES))
-    stiffness[tiles:] = inner(modes, probed)
+    stiffness[tiles:] = precise_inner(modes, probed)
     for tile in range(tiles):
         respond(factor, values, modes[tile], block)
         project_leading(values, block, amounts[0])
@@ -126,9 +126,11 @@ def _refine(
         _remove_means(graph, amounts[0])
         if not tile:
             lowest = _energy(block, slopes.rows, ends)
-        stiffness[tile:tiles, tile * LANES :][:, :LANES] = inner(amounts, modes[tile:])
+        stiffness[tile:tiles, tile * LANES :][:, :LANES] = precise_inner(amounts, modes[tile:])
         modes[tile] = amounts[0]
-    mass = np.concatenate([inner(modes, modes, symmetric=True), inner(modes, probed)])
+    mass = np.concatenate(
+        [precise_inner(modes, modes, symmetric=True), precise_inner(modes, probed)]
+    )
     stiffness -= shift * mass
     stiffness[0, :LANES] = lowest  # where that difference would cancel
     return differences, stiffness, mass
@@ -169,5 +171,5 @@ def _energy(block: Singles, starts: Indices, ends: Indices) -> Doubles:
     for first in range(0, len(ends), _CHUNK):
         some = slice(first, first + _CHUNK)
         slopes = (block.take(starts[some], 0) - block.take(ends[some], 0))[None]
-        out += inner(slopes, slopes)[0]
+        out += precise_inner(slopes, slopes)[0]
     return out

@@ -19,7 +19,7 @@ _BIAS = 1.5e-3  # a far patch's strength times the share of the energy that its 
 _STRONG = 0.05  # a patch of greater strength belongs to the core
 # A far patch's own modes are among the shared ones while its local eigenvalue, λ · slowness, is
 # below the highest shared eigenvalue. A zone is planned for this share of that.
-_HEADROOM = 0.5
+_HEADROOM = 0.53
 
 
 class Zone(NamedTuple):

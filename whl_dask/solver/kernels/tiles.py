@@ -54,10 +54,10 @@ class Workspace:
 
     def empty(self, name: str, *shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
         """An aligned array, valid until the same name is asked for again."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = aligned((size + size // 4,), np.uint8)
-        return self._buffers[name][:size].view(dtype).reshape(shape)
+        size, buffer = math.prod(shape) * np.dtype(dtype).itemsize, self._buffers.get(name)
+        if buffer is None or len(buffer) < size:
+            buffer = self._buffers[name] = aligned((size + size // 4,), np.uint8)
+        return np.ndarray(shape, dtype, buffer)
 
     def zeros(self, name: str, *shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
         """As `empty`, filled with zeros."""
@@ -154,11 +154,20 @@ def diagonal(tiles: int) -> tuple[NDArray[np.intp], ...]:
     return index // LANES, index, index % LANES
 
 
-def inner(left: Singles, right: Singles, symmetric: bool = False) -> Doubles:
+def inner(left: Singles, right: Singles) -> Singles:
+    """leftᵀ · right as tiles."""
+    if left.shape[1] > _SUM:
+        return precise_inner(left, right).astype(np.float32)
+    out = np.zeros((len(right), len(left) * LANES, LANES), np.float32)
+    _add_inner(out, left, right, False, 0, left.shape[1])
+    return out
+
+
+def precise_inner(left: Singles, right: Singles, symmetric: bool = False) -> Doubles:
     """leftᵀ · right as tiles, with long sums in float64."""
-    rows, total = left.shape[1], None
-    for first in range(0, max(rows, 1), _SUM):
-        part = np.zeros((len(right), len(left) * LANES, LANES), np.float32)
+    rows, out = left.shape[1], np.zeros((len(right), len(left) * LANES, LANES))
+    for first in range(0, rows, _SUM):
+        part = np.zeros(out.shape, np.float32)
         _add_inner(part, left, right, symmetric, first, min(first + _SUM, rows))
-        total = part.astype(float) if total is None else total + part
-    return total  # type: ignore[return-value]
+        out += part
+    return out
