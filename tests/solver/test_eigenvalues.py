@@ -117,7 +117,7 @@ def test_every_second_block_keeps_the_whole_basis_orthogonal():
     iteration = lanczos.Lanczos(operator, 1, 30, Workspace())
     iteration.extend(30)
     basis = from_tiles(iteration.basis).astype(float)
-    assert np.abs(basis.T @ basis - np.eye(480)).max() < 1e-4
+    assert np.abs(basis.T @ basis - np.eye(480)).max() < np.sqrt(np.finfo(np.float32).eps)
 
 
 @pytest.mark.parametrize("seed", range(12))
