@@ -22,7 +22,7 @@ from whl_dask.solver.kernels.simd import LANES
 from whl_dask.solver.kernels.tiles import Indices, Workspace
 
 # An atom is accepted with estimated errors up to these, which are then taken off its eigenvalues.
-_LARGEST, _MEDIAN = 7e-3, 1e-3
+_LARGEST, _MEDIAN = 7e-3, 1.3e-3
 _AIM = 0.43  # the share of those limits that zones are planned for, so that few are solved twice
 _POWER = 5.5  # errors fall about as the radius to this power
 _ATTEMPTS = 8
@@ -107,9 +107,10 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
 def _share_of_limits(errors: Floats, edge: float) -> float:
     """Above 1 where the estimated errors are too large, in a zone that ends at f = ``edge``."""
     # The estimate takes one weight for the far patches, whose weights range from 1 to exp(edge).
-    largest = _LARGEST * math.exp(-edge / 2)
+    # Fewer eigenvalues lie further apart, so they mix less, and it is then more accurate.
+    largest = _LARGEST * math.exp(-edge / 2) * np.interp(len(errors), (60, 150), (1.3, 1))
     # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
-    median = _MEDIAN * min(0.25 + len(errors) / 80, 1)
+    median = _MEDIAN * min(0.18 + len(errors) / 75, 1)
     return float(max(errors.max() / largest, np.median(errors) / median))
 
 

@@ -54,5 +54,8 @@ def zone_eigenvalues(
         raise NoRoomError
     # The probe measures the response to a static load, and that at an eigenvalue is larger.
     defects /= np.sqrt(1 - _RESONANCE * np.minimum(local, 1))
-    corrected = np.linalg.eigvalsh(np.diag(values) - defects.T @ defects)[:count]
-    return corrected.astype(float), np.abs(1 - corrected / values[:count])
+    # Except among the lowest, the errors are not small beside the gaps, and the vectors mix.
+    corrected, end = values - (defects**2).sum(axis=0), slice(count // 3, None)
+    corrected[end] = np.linalg.eigvalsh(np.diag(values[end]) - defects[:, end].T @ defects[:, end])
+    corrected = np.sort(corrected)[:count]
+    return corrected, np.abs(1 - corrected / values[:count])
