@@ -25,7 +25,7 @@ from whl_dask.solver.kernels.tiles import (
 )
 
 #: A patch keeps this many shapes up to the local eigenvalue in the key, and is rough beyond.
-_RANKS = {0.045: 4, 0.2: 8, 0.58: 16}
+_RANKS = {0.03: 4, 0.12: 8, 0.5: 16}
 _NODES = 110  # in a patch for which those keys hold: a finer grid has lower eigenvalues
 _PERIOD = 4093  # rows after which the random signs repeat
 
