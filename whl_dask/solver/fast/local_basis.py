@@ -35,7 +35,7 @@ def local_basis(field: FarField, zone: Zone, work: Workspace) -> LocalBasis:
     eigenvalues, parts = field.eigenvalues[: whole * LANES].copy(), []
     if local:
         higher, mixture = _combinations(field, zone)
-        eigenvalues = np.append(eigenvalues, higher)
+        eigenvalues, tiled = np.append(eigenvalues, higher), to_tiles(mixture)
     for name, part in ("slopes", field.slopes), ("values", field.values):
         loadings = work.empty(f"local {name}", whole + local, len(rows), LANES)
         part.loadings[:whole].take(rows, 1, loadings[:whole], "clip")
@@ -44,7 +44,7 @@ def local_basis(field: FarField, zone: Zone, work: Workspace) -> LocalBasis:
             rest = work.empty("higher modes", len(part.loadings) - whole, len(rows), LANES)
             loadings[whole:] = 0
             part.loadings[whole:].take(rows, 1, rest, "clip")
-            add_product(loadings[whole:], rest, to_tiles(mixture))
+            add_product(loadings[whole:], rest, tiled)
             products = np.concatenate([products, mixture.T @ part.products[:, whole * LANES :]], 1)
         loadings[:, -LANES:] = 0
         parts.append(LowRank(part.shapes, loadings, part.probed.take(rows, axis=1), products))

@@ -89,13 +89,14 @@ def _draw_probe(
     probe, probed = aligned((_PROBES, graph.size, LANES)), aligned((2, _PROBES, rows, LANES))
     block, random = aligned((factor.size, LANES)), np.random.default_rng(1)
     starts = np.searchsorted(graph.component, np.arange(1, graph.components))
+    ends = graph.rank[graph.edges[:, 1]]
     for tile in range(_PROBES):
         random.random(dtype=np.float32, out=block)
         block -= 0.5
         block *= np.sqrt(12 / (_PROBES * LANES))
         backward(*factor, block)
         project_leading(shapes[0], block, probed[0, tile])
-        project_leading(shapes[1], block, probed[1, tile], graph.rank[graph.edges[:, 1]])
+        project_leading(shapes[1], block, probed[1, tile], ends)
         _remove_means(graph, probed[0, tile])
         for own in np.split(block.take(graph.rank, 0, probe[tile], "clip"), starts):
             own -= own.mean(axis=0, dtype=float).astype(np.float32)
