@@ -95,6 +95,28 @@ def test_the_far_field_matches_the_reference_file(data, monkeypatch, protein, ma
     assert_within_promise(solve(prepared, rows.atom), rows.iloc[:, -150:].to_numpy())
 
 
+@pytest.mark.parametrize(
+    ("protein", "atom", "mass"),
+    [
+        pytest.param("3AUB", 67, "identity", id="a zone that ends at a narrow neck"),
+        pytest.param("4F01", 297, "weighted", id="rough modes", marks=pytest.mark.slow),
+    ],
+)
+def test_hard_atoms_keep_half_the_tolerance(data, protein, atom, mass):
+    prepared = prepare(positions_of(data, protein), Parameters(mass=mass))
+    assert prepared.shortcut is not None
+    assert_allclose(solve(prepared, [atom]), solve(replace(prepared, shortcut=None), [atom]), 5e-3)
+
+
+def test_a_pilot_that_cannot_be_solved_fails_no_other_atom():
+    crowd = np.concatenate([helix(200)[100:106] + 0.1 * n for n in range(1, 12)])
+    prepared = prepare(np.r_[helix(200), crowd], Parameters(modes=20))
+    assert prepared.shortcut is not None
+    assert_within_promise(solve(prepared, [0]), solve(replace(prepared, shortcut=None), [0]))
+    with pytest.raises(ParameterError, match="atom 224"):
+        solve(prepared, [224])
+
+
 @pytest.mark.parametrize("chosen", [range(30), [1, 2, 7, 12]], ids=["all patches", "some patches"])
 def test_cell_values_are_the_means_of_the_weight(chosen):
     positions, parameters = helix(30), Parameters()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whl_dask.errors import ConvergenceError
+from whl_dask.errors import ConvergenceError, ParameterError
 from whl_dask.features.whl.cubes import Floats
 from whl_dask.features.whl.parameters import Parameters
 from whl_dask.features.whl.patch_model import PatchModel
@@ -73,7 +73,7 @@ class Shortcut:
 def find_shortcut(model: PatchModel) -> Shortcut | None:
     """A far field and a radius that suits the pilots, or None if no far field would pay."""
     residues, count, nodes = len(model.positions), model.parameters.modes, model.whole.graph.size
-    layout = choose_layout(residues, count)
+    layout = choose_layout(residues, count, slowed=model.parameters.mass == "identity")
     if layout is None:
         return None
     # The fewer modes there are for each residue, the less they resolve, and the wider a zone is.
@@ -94,7 +94,10 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
 
     zoned = []
     for atom in atoms:
-        shortcut.pilots[atom], radius = shortcut.solve(model, atom, work)
+        try:
+            shortcut.pilots[atom], radius = shortcut.solve(model, atom, work)
+        except (ConvergenceError, ParameterError):  # raised again if this atom is asked for
+            continue
         if radius is not None:
             zoned.append(atom)
             radii.append(radius)
@@ -111,7 +114,10 @@ def _share_of_limits(errors: Floats, edge: float) -> float:
     largest = _LARGEST * math.exp(-edge / 2) * np.interp(len(errors), (60, 150), (1.3, 1))
     # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
     median = _MEDIAN * min(0.18 + len(errors) / 75, 1)
-    return float(max(errors.max() / largest, np.median(errors) / median))
+    # The lowest eigenvalues can depend on one narrow neck. If the zone ends there, the far field's
+    # low rank makes the neck too soft, by about three times the estimate.
+    doubt = np.interp(np.arange(len(errors)) / len(errors), (0.1, 0.3), (3, 1))
+    return float(max((doubt * errors).max() / largest, np.median(errors) / median))
 
 
 def _is_trusted(model: PatchModel, shortcut: Shortcut, zoned: list[int], work: Workspace) -> bool:

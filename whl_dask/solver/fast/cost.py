@@ -15,8 +15,12 @@ _LOCAL = 5  # tiles of local combinations
 _LARGE = 1500  # patches from which a zone is small enough to need only a few combinations
 
 
-def choose_layout(patches: int, count: int) -> Layout | None:
-    """A far field for ``count`` eigenvalues, or None if its modes would be too rough or many."""
+def choose_layout(patches: int, count: int, slowed: bool) -> Layout | None:
+    """A far field for ``count`` eigenvalues, or None if its modes would be too rough or many.
+
+    ``slowed`` says that the weights raise the mass more than the conductance, which brings the
+    wanted eigenvalues down among the smoother modes.
+    """
     fewest, local = max(tiles_for(round(1.45 * count)), 3), 0
     whole = tiles = min(
         max(tiles_for(round(1.05 * count + 5 * patches**0.43)), fewest), patches // 8
@@ -29,7 +33,8 @@ def choose_layout(patches: int, count: int) -> Layout | None:
         return None
     # The more patches there are for each mode, the smoother it is on one, and the fewer shapes do.
     spread = patches / (LANES * max(tiles, 12))
-    return Layout(tiles, 4 if spread >= 8 else 8 if spread >= 1.6 else LANES, whole, local)
+    needed = 1.6 if slowed and count <= 150 else 3.2
+    return Layout(tiles, 4 if spread >= 8 else 8 if spread >= needed else LANES, whole, local)
 
 
 def whole_cost(nodes: int, count: int) -> float:
