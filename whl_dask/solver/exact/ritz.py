@@ -35,7 +35,7 @@ def band_ritz(
     tails.fill(0)
     tails[0, size - LANES : size] = projection[size : size + LANES, size - LANES : size].T / scale
     tails[1:, :size] = other / scale
-    _tridiagonalise(projection, 1 / scale, band, tails, aligned((LANES,)))
+    _tridiagonalise(projection, size, 1 / scale, band, tails.reshape(-1), aligned((LANES,)))
     diagonal, beside = band[LANES :: _STRIDE + 1][:size].copy(), np.zeros(size, np.float32)
     beside[1:] = band[LANES + 1 :: _STRIDE + 1][: size - 1]
 
@@ -54,11 +54,11 @@ def band_ritz(
 
 @lean_kernel
 def _tridiagonalise(
-    projection: Doubles, scale: float, band: Singles, tails: Singles, mirror: Singles
+    projection: Doubles, size: int, scale: float, band: Singles, tails: Singles, mirror: Singles
 ) -> None:
     """Qᵀ T Q by Householder reflections that chase each bulge down the band; tails ← Qᵀ tails."""
-    size = tails.shape[1] - LANES
-    stride = 4 * tails.shape[2] - 1  # as a literal, `_STRIDE` would compile each subroutine again
+    # As literals, these would compile each subroutine again.
+    width, stride = len(mirror), 4 * len(mirror) - 1
     for j in range(size):
         for i in range(j, size if size <= j + LANES else j + LANES + 1):
             entry = projection[i, j] * scale
@@ -84,10 +84,8 @@ def _tridiagonalise(
                 store(band, place, entries - splat(total(entries * vector)) * vector)
             _reflect_diagonal(band, start * _STRIDE + start + LANES, stride, mirror)
             _reflect_rows(band, start * _STRIDE + start + 2 * LANES, stride, mirror)
-            for tile in range(len(tails)):
-                _reflect_rows(
-                    tails, (tile * (size + LANES) + start) * LANES, tails.shape[2], mirror
-                )
+            for place in range(start * LANES, len(tails), (size + LANES) * LANES):
+                _reflect_rows(tails, place, width, mirror)
             row = start
 
 
@@ -132,7 +130,7 @@ def _bisect(
             store(state, pivots + lane, one)
             store(state, above + lane, zero)
         for row in range(len(diagonal)):
-            entry, square = splat(diagonal[row]), splat(beside[row] ** 2 + _TINY)
+            entry, square = splat(diagonal[row]), splat(beside[row] * beside[row] + _TINY)
             for lane in range(0, count, LANES):
                 pivot = entry - load(state, guesses + lane) - square / load(state, pivots + lane)
                 store(state, pivots + lane, pivot)

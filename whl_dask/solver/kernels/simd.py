@@ -15,9 +15,17 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 from whl_dask.solver.kernels.caching import KernelCache
+from whl_dask.solver.kernels.compiler import LeanCompiler
 
 LANES = 16
 
@@ -25,9 +33,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 VECTOR = ir.VectorType(_FLOAT, LANES)
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_LEAN = {"_nrt": False, "no_rewrites": True, "pipeline_class": LeanCompiler}
 
 
-def kernel(function: _Function, **options: bool) -> _Function:
+def kernel(function: _Function, **options: Any) -> _Function:
     """Compile a function that releases the GIL, and cache it on disk if there is somewhere to."""
     compiled = numba.njit(nogil=True, **_OPTIONS, **options)(function)
     with suppress(RuntimeError):
@@ -37,12 +46,12 @@ def kernel(function: _Function, **options: bool) -> _Function:
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that makes no arrays. Without reference counts it compiles much sooner."""
-    return kernel(function, _nrt=False, no_rewrites=True)
+    return kernel(function, **_LEAN)
 
 
 def subroutine(function: _Function) -> _Function:
     """A lean kernel that only other kernels can call."""
-    return cast(_Function, register_jitable(**_OPTIONS, _nrt=False, no_rewrites=True)(function))
+    return cast(_Function, register_jitable(**_OPTIONS, **_LEAN)(function))
 
 
 class Register(types.Type):  # type: ignore[misc]
@@ -164,19 +173,14 @@ def exp2(builder: Any, power: Any) -> Any:
 
 
 def _overload_arithmetic(operation: Any, instruction: str) -> None:
-    apply = primitive(vector_type)(
-        lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"])
-    )
+    def result(left: Any, right: Any) -> Any:
+        return vector_type if left == right == vector_type else None
 
-    def arithmetic(left: Any, right: Any) -> Any:
-        return apply(left, right)
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*values, flags=["contract"])
 
-    # Numba tells functions of one name apart by a counter, which differs between the processes
-    # that share a cache.
-    arithmetic.__qualname__ = f"vector_{instruction}"
-    overload(operation, strict=False)(
-        lambda left, right: arithmetic if left == right == vector_type else None
-    )
+    type_callable(operation)(lambda _context: result)
+    lower_builtin(operation, Register, Register)(generate)
 
 
 _overload_arithmetic(operator.add, "fadd")
