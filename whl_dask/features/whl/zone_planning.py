@@ -109,14 +109,13 @@ def find_shortcut(model: PatchModel) -> Shortcut | None:
 
 def _share_of_limits(errors: Floats, edge: float) -> float:
     """Above 1 where the estimated errors are too large, in a zone that ends at f = ``edge``."""
-    # The estimate takes one weight for the far patches, whose weights range from 1 to exp(edge).
-    # Fewer eigenvalues lie further apart, so they mix less, and it is then more accurate.
-    largest = _LARGEST * math.exp(-edge / 2) * np.interp(len(errors), (60, 150), (1.3, 1))
+    # Fewer eigenvalues lie further apart, so they mix less, and the estimate is more accurate.
+    largest = _LARGEST * np.interp(len(errors), (60, 150), (1.15, 1))
     # The fewer the eigenvalues, the less of the estimate's noise cancels in the median.
     median = _MEDIAN * min(0.18 + len(errors) / 75, 1)
     # The lowest eigenvalues can depend on one narrow neck. If the zone ends there, the far field's
-    # low rank makes the neck too soft, by about three times the estimate.
-    doubt = np.interp(np.arange(len(errors)) / len(errors), (0.1, 0.3), (3, 1))
+    # low rank makes the neck too soft by three times the estimate, or more in a strong weight.
+    doubt = np.interp(np.arange(len(errors)) / len(errors), (0.1, 0.3), (3 * math.exp(edge / 2), 1))
     return float(max((doubt * errors).max() / largest, np.median(errors) / median))
 
 
