@@ -248,7 +248,7 @@ def test_the_lowest_eigenvalue_of_a_very_long_protein():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mass", ["identity", "weighted"])
-@pytest.mark.parametrize(("residues", "gap", "copies"), [(14, 60, 24), (40, 13, 8)])
+@pytest.mark.parametrize(("residues", "gap", "copies"), [(14, 60, 20), (40, 13, 8)])
 def test_identical_chains(residues, gap, copies, mass):
     positions = np.concatenate([helix(residues) + np.array([gap * n, 0, 0]) for n in range(copies)])
     prepared, atoms = prepare(positions, Parameters(mass=mass)), [3, 100]

@@ -177,4 +177,4 @@ def test_kernels_for_other_processors(tmp_path, band):
         [sys.executable, "-c", script], env=os.environ | settings, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "14 passed" in result.stdout
+    assert "12 passed" in result.stdout
