@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from whl_dask.errors import ConvergenceError, ParameterError
-from whl_dask.features.whl.cubes import Floats
+from whl_dask.features.whl.cubes import MASS_POWERS, Floats
 from whl_dask.features.whl.parameters import Parameters
 from whl_dask.features.whl.patch_model import PatchModel
 from whl_dask.solver.exact.graph import Order
@@ -73,7 +73,7 @@ class Shortcut:
 def find_shortcut(model: PatchModel) -> Shortcut | None:
     """A far field and a radius that suits the pilots, or None if no far field would pay."""
     residues, count, nodes = len(model.positions), model.parameters.modes, model.whole.graph.size
-    layout = choose_layout(residues, count, slowed=model.parameters.mass == "identity")
+    layout = choose_layout(residues, count, slowed=MASS_POWERS[model.parameters.mass] > 1)
     if layout is None:
         return None
     # The fewer modes there are for each residue, the less they resolve, and the wider a zone is.

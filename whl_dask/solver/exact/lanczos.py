@@ -30,6 +30,7 @@ _HIGH = 3e-3  # an overlap that shows that the block before must be reorthogonal
 _LOST = 0.03  # an overlap that can no longer be mended
 _MIN_PIVOT = 0.03  # a block whose QR pivots fall below this share is orthogonalised again
 _RECENT = 8  # the latest one in this many blocks holds no converged eigenvector
+_OVERFLOW = "the eigenvalue iteration overflowed"
 
 
 class DriftError(Exception):
@@ -91,7 +92,7 @@ class Lanczos:
     def projection(self) -> Doubles:
         """The lower triangle of T, and the rows below T that join it to the next block."""
         if not np.isfinite(np.diagonal(self._projection)).all():
-            raise ConvergenceError("the eigenvalue iteration overflowed")
+            raise ConvergenceError(_OVERFLOW)
         return self._projection[: (self.steps + self._width) * LANES, : self.steps * LANES]
 
     def extend(self, steps: int) -> None:
@@ -117,7 +118,7 @@ class Lanczos:
             values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
             images = np.concatenate([below[size:], from_tiles(seen).T]) @ vectors
         if not np.isfinite(images).all():
-            raise ConvergenceError("the eigenvalue iteration overflowed")
+            raise ConvergenceError(_OVERFLOW)
         residuals, defects = np.split(images, [self._width * LANES])
         values = np.maximum(values, 1e-7 * values[0])
         defects[-LANES:] /= np.sqrt(values)
@@ -188,7 +189,7 @@ class Lanczos:
             triangle, failed = lapack.dpotrf(gram + floor * np.eye(LANES))
             weakest = triangle.diagonal().min()
         if failed:
-            raise ConvergenceError("the eigenvalue iteration overflowed")
+            raise ConvergenceError(_OVERFLOW)
         inverse = np.ascontiguousarray(lapack.dtrtri(triangle)[0], np.float32)
         transform(block[0], 0, block.shape[1], inverse, 0)
         return triangle, weakest
