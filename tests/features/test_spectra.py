@@ -232,6 +232,7 @@ def test_a_zone_that_is_too_narrow_is_widened_by_its_own_estimate(data, monkeypa
     rows = reference_rows(data, "1U9C").query("mass == 'identity'")
     prepared, truth = prepare(positions_of(data, "1U9C"), Parameters()), rows.iloc[:, -150:].values
     narrow = replace(prepared, shortcut=replace(prepared.shortcut, radius=0.9, pilots={}))
+    monkeypatch.setattr("whl_dask.features.whl.patch_model._HEAVY", np.inf)
     monkeypatch.delattr(PatchModel, "exact")
     assert_within_promise(solve(narrow, rows.atom), truth)
     monkeypatch.setattr(zone_planning, "_ATTEMPTS", 1)

@@ -18,6 +18,7 @@ from whl_dask.solver.fast.zone import Zone, choose_zone
 from whl_dask.solver.kernels.tiles import Indices, Workspace
 
 _MAX_LOG_MASS = 40  # beyond this, squares of masses and shifts leave the range of float32
+_HEAVY = 0.75  # a zone that ends at a greater f must often be solved again, wider
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class PatchModel:
         strength, graph = self.strength(atom, level), self.whole.graph
         power = MASS_POWERS[self.parameters.mass] - 1
         slowness = np.exp(np.minimum(power * strength, _MAX_LOG_MASS))
-        count = self.parameters.modes
+        count, level = self.parameters.modes, min(level, _HEAVY / strength.max(initial=0.1))
         return choose_zone(graph, field, count, strength, slowness, level)
 
     def zoned(
